@@ -1,0 +1,29 @@
+# conda env create -f environment.yml, from a checkout
+name: xda
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11
+  - cf_xarray
+  - cfgrib
+  - cftime
+  - click
+  - dask
+  - iris-sample-data
+  - matplotlib-base
+  - netcdf4
+  - numba
+  - numpy
+  - pandas
+  - pint
+  - pyarrow
+  - pyproj
+  - s3fs
+  - scipy
+  - threadpoolctl
+  - tqdm
+  - xarray
+  - zarr
+  - pip
+  - pip:
+      - .

@@ -1,0 +1,44 @@
+"""What xda raises and warns."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+from itertools import islice
+
+
+class XdaError(ValueError):
+    """Input that xda cannot use. The message names the cause and the cure."""
+
+
+class StateError(XdaError):
+    """The state cannot be used as it is."""
+
+
+class ObservationError(XdaError):
+    """The observations cannot be used as they are."""
+
+
+class OptionError(XdaError):
+    """An option has a value that makes no sense."""
+
+
+class SizeError(XdaError):
+    """The problem is past a stated size limit."""
+
+
+class XdaWarning(UserWarning):
+    """The call went through, but not all of it as the caller may expect."""
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the first caller outside the package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "xda":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, XdaWarning, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """The first few items, for a message."""
+    shown = [str(item) for item in islice(items, most + 1)]
+    return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "") or "none"

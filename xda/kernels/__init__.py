@@ -1,0 +1,1 @@
+"""Array mathematics. The compiled modules are imported on first use, to keep start-up short."""

@@ -1,0 +1,127 @@
+"""Which observations each column sees, and with what weight."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from xda.kernels.space import EARTH_RADIUS, Space, box_distance
+from xda.kernels.tapers import EDGE, Taper
+
+#: Column-observation pairs examined at a time; this bounds the memory of a search.
+MOST_PAIRS = 1 << 20
+#: Up to this many observations a scan is quicker than a tree.
+_FEW = 2048
+
+
+class Neighbours(NamedTuple):
+    """Compressed rows: column c sees ``seen[start[c]:start[c + 1]]``, in rising order.
+
+    ``value`` holds a distance or a weight for each pair.
+    """
+
+    start: np.ndarray
+    seen: np.ndarray
+    value: np.ndarray
+
+    def of(self, column: int) -> tuple[np.ndarray, np.ndarray]:
+        span = slice(self.start[column], self.start[column + 1])
+        return self.seen[span], self.value[span]
+
+    def where(self, keep: np.ndarray) -> "Neighbours":
+        start = np.concatenate([[0], np.cumsum(keep)])[self.start]
+        return Neighbours(start, self.seen[keep], self.value[keep])
+
+    def tapered(self, taper: Taper, radius: float) -> "Neighbours":
+        return self._replace(value=taper(self.value / radius))
+
+    def nearest(self, most: int) -> "Neighbours":
+        """Each column's ``most`` smallest values; of equal ones, the first."""
+        keep = np.ones(self.value.size, bool)
+        for column in np.flatnonzero(np.diff(self.start) > most):
+            span = slice(self.start[column], self.start[column + 1])
+            value = self.value[span]
+            last = np.partition(value, most - 1)[most - 1]
+            keep[span] = value < last
+            keep[span][np.flatnonzero(value == last)[: most - keep[span].sum()]] = True
+        return self.where(keep)
+
+    def at_height(
+        self, heights: np.ndarray, observed: np.ndarray, taper: Taper, radius: float
+    ) -> "Neighbours":
+        """Multiply the weights by the taper of the height between column and observation."""
+        from xda.kernels import loops
+
+        start = np.zeros_like(self.start)
+        seen = np.empty(self.seen.size + 1, np.uint32)
+        weight, gaps = np.empty((2, seen.size))
+        loops.near_in_height(*self, heights, observed, radius * EDGE, start, seen, weight, gaps)
+        n = start[-1]
+        return Neighbours(start, seen[:n], weight[:n] * taper(gaps[:n] / radius))
+
+
+def patches(points: np.ndarray, size: int) -> Iterator[np.ndarray]:
+    """Split points into compact groups of at most ``size``, by halving the longest side."""
+    axes = np.ascontiguousarray(points.T)
+    stack = [np.flatnonzero(np.isfinite(axes).all(0))]
+    while stack:
+        group = stack.pop()
+        if group.size > size:
+            inside = axes.take(group, 1)
+            # A multiple of eight fills the vector lanes.
+            half = group.size // 16 * 8 or group.size // 2
+            order = np.argpartition(inside[np.ptp(inside, axis=1).argmax()], half)
+            stack += [group[order[half:]], group[order[:half]]]
+        elif group.size:
+            yield np.sort(group)
+
+
+class Search:
+    """The observations near a compact group of columns."""
+
+    def __init__(self, space: Space, points: np.ndarray) -> None:
+        from scipy.spatial import cKDTree
+
+        self.space, self.points, self.embedded = space, points, space.embed(points)
+        self.tree = None
+        if len(points) > _FEW:
+            self.tree = cKDTree(self.embedded, 64, compact_nodes=False, balanced_tree=False)
+
+    def around(
+        self, points: np.ndarray, radius: float
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, Neighbours]]:
+        """Yield (some of the points, candidate observations, distances to those in the radius)."""
+        embedded = self.space.embed(points)
+        low, high = embedded.min(0), embedded.max(0)
+        reach = self.space.chord(radius) * (1 + 1e-9)
+        if self.tree is None:
+            near = np.arange(len(self.points))
+        else:
+            centre = (low + high) / 2
+            ball = np.linalg.norm(embedded - centre, axis=1).max() + reach
+            near = np.sort(np.array(self.tree.query_ball_point(centre, ball), np.intp))
+        there = self.embedded.take(near, 0)
+        near = near[box_distance(low, high, there, there) <= reach]
+        if near.size * len(points) <= MOST_PAIRS or len(points) == 1:
+            yield np.arange(len(points)), near, self._distances(points, near, radius)
+            return
+        for part in patches(embedded, (len(points) + 7) // 4):
+            for some, candidates, found in self.around(points[part], radius):
+                yield part[some], candidates, found
+
+    def _distances(self, points: np.ndarray, near: np.ndarray, radius: float) -> Neighbours:
+        from xda.kernels import loops
+
+        chord = self.space.chord(radius) * EDGE
+        start = np.zeros(len(points) + 1, np.int64)
+        seen = np.empty(len(points) * near.size + 1, np.uint32)
+        value = np.empty(seen.size)
+        others = np.ascontiguousarray(self.points.take(near, 0).T)
+        periods, work = np.array(self.space.periods, np.float64), np.empty(near.size)
+        loops.within(points, others, periods, chord**2, work, start, seen, value)
+        seen, value = seen[: start[-1]], value[: start[-1]]
+        if self.space.spherical:
+            loops.arcs(value, 2 * EARTH_RADIUS, chord <= EARTH_RADIUS / 2)
+        else:
+            np.sqrt(value, out=value)
+        return Neighbours(start, seen, value)

@@ -1,0 +1,106 @@
+"""A vector of ``LANES`` doubles as a Numba value.
+
+LLVM's vectorizer will not keep accumulators in registers across the short triangular loops of
+the LETKF, so those loops name their vectors. LLVM lowers them to whatever the processor has.
+Arrays are contiguous float64, addressed by flat position, and nothing checks bounds.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import config, types
+from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+LANES = 8 if "+avx512f" in _FEATURES else 4
+
+_IR = ir.VectorType(ir.DoubleType(), LANES)
+
+
+class _VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name=f"float64x{LANES}")
+
+
+_VECTOR = _VectorType()
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, front_type: Any) -> None:
+        super().__init__(manager, front_type, _IR)
+
+
+def aligned(size: int) -> np.ndarray:
+    """Zeroed scratch space that starts on a cache line."""
+    space = np.zeros(size + 8)
+    start = -space.ctypes.data % 64 // 8
+    return space[start : start + size]
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any, of: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    return builder.bitcast(builder.gep(data, [args[1]]), of.as_pointer())
+
+
+def _reader(result: Any, of: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args, of), align=8)
+
+    return intrinsic(lambda typing, array, at: (result(array, types.intp), emit))
+
+
+def _writer(kind: Any, of: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _address(context, builder, signature, args, of), align=8)
+
+    return intrinsic(lambda typing, array, at, value: (types.void(array, types.intp, kind), emit))
+
+
+load, store = _reader(_VECTOR, _IR), _writer(_VECTOR, _IR)
+get, put = _reader(types.float64, ir.DoubleType()), _writer(types.float64, ir.DoubleType())
+
+
+def _emit_splat(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    first = builder.insert_element(_IR(ir.Undefined), args[0], ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+
+
+def _emit_choose(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", args[0], args[1]), args[2], args[3])
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(_IR, [_IR] * len(args))
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64")
+        return builder.call(function, args)
+
+    return emit
+
+
+splat: Any = intrinsic(lambda typing, value: (_VECTOR(types.float64), _emit_splat))
+sqrt: Any = intrinsic(lambda typing, a: (_VECTOR(a), _llvm("sqrt")))
+copysign: Any = intrinsic(lambda typing, a, b: (_VECTOR(a, b), _llvm("copysign")))
+#: a * b + c
+fma: Any = intrinsic(lambda typing, a, b, c: (_VECTOR(a, b, c), _llvm("fmuladd")))
+#: c where a > b, else d
+if_greater: Any = intrinsic(lambda typing, a, b, c, d: (_VECTOR(a, b, c, d), _emit_choose))
+
+
+def _define(operation: Any, instruction: str) -> None:
+    type_callable(operation)(lambda context: lambda a, b: _VECTOR if a == b == _VECTOR else None)
+    lower_builtin(operation, _VectorType, _VectorType)(
+        lambda context, builder, signature, args: getattr(builder, instruction)(*args)
+    )
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

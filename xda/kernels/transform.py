@@ -1,0 +1,113 @@
+"""The ensemble transform (Hunt et al. 2007), and what is done to the spread around it.
+
+States are (columns, rows, members). With the observed anomalies Y and the innovation,
+S = Y / (error sqrt(m - 1)) and d = innovation / (error sqrt(m - 1)). The analysis is
+x + anomalies(x) @ G, where G = A^-1/2 - I + (A^-1 S'd) 1' and A = I + S'S.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from xda.kernels.neighbours import Neighbours
+from xda.kernels.threads import serial_blas
+
+_QR_ROWS = 4096
+
+
+def anomalies(x: np.ndarray) -> np.ndarray:
+    """Departures from the mean over the last axis: exactly zero where the members are equal."""
+    with np.errstate(invalid="ignore"):
+        shifted = x - x[..., :1]
+        shifted -= shifted.mean(-1, keepdims=True)
+    return shifted
+
+
+def scaled(
+    hx: np.ndarray, value: np.ndarray, error: np.ndarray, inflation: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """S (observations, members) and d (observations,)."""
+    scale = 1 / (error * np.sqrt(hx.shape[1] - 1))
+    s = anomalies(hx)
+    d = (value - hx[:, 0] + s[:, 0]) * scale
+    s *= (scale * np.sqrt(inflation))[:, None]
+    return s, d
+
+
+def increment_matrix(s: np.ndarray, d: np.ndarray, weight: np.ndarray | None = None) -> np.ndarray:
+    """G from an SVD of S, which is accurate however small the errors are."""
+    m = s.shape[1]
+    r = np.empty((0, m + 1))
+    with serial_blas():
+        for first in range(0, len(s), _QR_ROWS):
+            rows = slice(first, first + _QR_ROWS)
+            both = np.column_stack([s[rows], d[rows]])
+            if weight is not None:
+                both *= np.sqrt(weight[rows, None])
+            r = np.vstack([r, both])
+            if len(r) > 2 * m:
+                r = np.asarray(np.linalg.qr(r, mode="r"))
+        u, sigma, vt = np.linalg.svd(r[:, :m], full_matrices=False)
+        # A singular value that is only rounding would be multiplied by a huge d.
+        sigma[sigma < 1e-14 * sigma.max(initial=0)] = 0
+        mean = vt.T @ (sigma / (1 + sigma**2) * (u.T @ r[:, m]))
+        return (vt.T * (1 / np.sqrt(1 + sigma**2) - 1)) @ vt + mean[:, None]
+
+
+def add(x: np.ndarray, change: np.ndarray) -> None:
+    """Add in place, but leave alone the rows where a member is missing."""
+    np.add(x, change, out=x, where=np.isfinite(change[..., :1]))
+
+
+def transform(x: np.ndarray, g: np.ndarray) -> None:
+    """Apply one G, or one for each column, in place."""
+    flat = x.reshape(-1, x.shape[-1]) if g.ndim == 2 and x.flags.c_contiguous else x
+    with serial_blas(), np.errstate(invalid="ignore"):
+        add(flat, anomalies(flat) @ g)
+
+
+def local_transform(x: np.ndarray, s: np.ndarray, d: np.ndarray, weights: Neighbours) -> None:
+    """The LETKF, in place on a contiguous x; s is padded by ``letkf.pad``."""
+    from xda.kernels import letkf
+
+    m = x.shape[2]
+    if x.shape[1] > 3 * m:
+        transform(x, local_matrices(m, s, d, weights))
+        return
+    columns = np.flatnonzero(np.diff(weights.start))
+    for column in letkf.update(x, columns, s, d, *weights):
+        seen, weight = weights.of(column)
+        transform(x[column], increment_matrix(s[seen, :m], d[seen], weight))
+
+
+def local_matrices(m: int, s: np.ndarray, d: np.ndarray, weights: Neighbours) -> np.ndarray:
+    """Each column's G, as (columns, m, m): the change that the LETKF makes to the identity."""
+    g = np.tile(np.eye(m), (weights.start.size - 1, 1, 1))
+    local_transform(g, s, d, weights)
+    return g - np.eye(m)
+
+
+def interpolated_transform(x: np.ndarray, g: np.ndarray, interpolation: Any) -> None:
+    """Apply to each column the mix of the matrices g that its row of a sparse matrix gives."""
+    m = x.shape[2]
+    transform(x, (interpolation @ g.reshape(len(g), m * m)).reshape(-1, m, m))
+
+
+def inflate(x: np.ndarray, inflation: float) -> None:
+    """Multiply the covariance by ``inflation``, in place."""
+    with np.errstate(invalid="ignore"):
+        add(x, anomalies(x) * (np.sqrt(inflation) - 1))
+
+
+def relax(x: np.ndarray, prior: np.ndarray, rtps: float, rtpp: float) -> None:
+    """Relax, in place, to the prior's anomalies and then to its spread.
+
+    Zhang et al. (2004); Whitaker and Hamill (2012). ``prior`` holds anomalies.
+    """
+    with np.errstate(invalid="ignore", divide="ignore"):
+        if rtpp:
+            add(x, rtpp * (prior - anomalies(x)))
+        if rtps:
+            now = anomalies(x)
+            ratio = np.linalg.norm(prior, axis=-1) / np.linalg.norm(now, axis=-1)
+            add(x, now * (rtps * (ratio - 1))[..., None])
