@@ -1,0 +1,140 @@
+"""A block of the state as plain arrays, and what an update must offer to be run on one."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from xda.errors import StateError
+from xda.kernels.threads import serial_blas
+from xda.obs.observed import Observed
+from xda.state.grids import Grid
+from xda.state.layout import Field, Layout
+
+
+class Columns(Protocol):
+    """The geometry that an update wants for a block."""
+
+    def at(self, time: int) -> Any:
+        """An object whose ``points()`` are the places from which observations are sought."""
+
+
+class Block(NamedTuple):
+    """One time of one region. Arrays are (rows, members, columns), and results go into ``out``.
+
+    ``levels`` are the vertical coordinates that vary by column, as (levels, members, columns).
+    """
+
+    time: int
+    columns: Any
+    prior: Mapping[Hashable, np.ndarray]
+    out: Mapping[Hashable, np.ndarray]
+    levels: Mapping[Hashable, np.ndarray]
+
+
+class Update(Protocol):
+    """The analysis of the fields on one grid."""
+
+    @property
+    def reach(self) -> float | None:
+        """How far away an observation still matters; infinite if all do, None if none does."""
+
+    @property
+    def levels(self) -> Sequence[Hashable]:
+        """The layout's ``levels`` that it needs."""
+
+    def columns(self, grid: Grid, region: Sequence[slice]) -> Columns: ...
+
+    def __call__(self, block: Block, observed: Observed, threads: int) -> None: ...
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The order in which a variable's axes are put: time, rows, members, the grid's."""
+
+    order: tuple[int, ...]
+    groups: tuple[int, ...]
+
+    @classmethod
+    def of(cls, layout: Layout, field: Field) -> "Frame":
+        own = [[d] if d in field.dims else [] for d in (layout.time_dim, layout.member)]
+        groups = [own[0], field.rows, own[1], field.grid.dims]
+        order = tuple(field.dims.index(dim) for group in groups for dim in group)
+        return cls(order, tuple(np.cumsum([0, *map(len, groups)]).tolist()))
+
+    def flatten(self, values: np.ndarray) -> np.ndarray:
+        """(times, rows, members, columns), in a type that compiled code takes; a view if possible."""
+        moved = values.transpose(self.order)
+        sizes = [
+            int(np.prod(moved.shape[a:b]))
+            for a, b in zip(self.groups, self.groups[1:], strict=False)
+        ]
+        return moved.astype(np.float32 if values.itemsize <= 4 else np.float64, copy=False).reshape(
+            sizes
+        )
+
+    def restore(self, flat: np.ndarray, like: np.ndarray) -> np.ndarray:
+        moved = flat.reshape([like.shape[axis] for axis in self.order])
+        return moved.transpose(np.argsort(self.order)).astype(like.dtype, copy=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """An update with the fields that it analyses."""
+
+    update: Update
+    names: tuple[Hashable, ...]
+    frames: Mapping[Hashable, Frame]
+    member_labels: tuple[str, ...]
+
+    @classmethod
+    def of(cls, layout: Layout, fields: Sequence[Field], update: Update) -> "Job":
+        names = tuple(field.name for field in fields)
+        frames = {name: Frame.of(layout, layout.field(name)) for name in (*names, *update.levels)}
+        return cls(update, names, frames, tuple(map(layout.member_label, range(layout.members))))
+
+    def run(
+        self,
+        values: Mapping[Hashable, np.ndarray],
+        columns: Columns,
+        times: range,
+        observed: Observed,
+        threads: int = 1,
+    ) -> list[np.ndarray]:
+        """The analysis of a region at some times, shaped like its ``values``."""
+        flat = {name: frame.flatten(values[name]) for name, frame in self.frames.items()}
+        out = {name: np.empty_like(flat[name]) for name in self.names}
+        for k, time in enumerate(times if all(array.size for array in out.values()) else ()):
+            block = Block(
+                time,
+                columns.at(time),
+                {name: flat[name][k] for name in self.names},
+                {name: out[name][k] for name in self.names},
+                {name: flat[name][k % len(flat[name])] for name in self.update.levels},
+            )
+            with serial_blas():
+                self.update(block, observed.at(time), threads)
+        return [self.frames[name].restore(out[name], values[name]) for name in self.names]
+
+    def dead_members(self, values: Mapping[Hashable, np.ndarray]) -> list[tuple[Hashable, int]]:
+        """The members that have no value at all in a variable in which others do."""
+        dead = []
+        for name in self.names:
+            axis = self.frames[name].order[self.frames[name].groups[2]]
+            members = np.moveaxis(values[name], axis, 0)
+            # Nearly always the first few values settle it.
+            alive = [
+                np.isfinite(m.flat[:64]).any() or np.isfinite(m).any()
+                for m in map(np.atleast_1d, members)
+            ]
+            dead += [(name, k) for k in range(len(alive)) if not alive[k]] if any(alive) else []
+        return dead
+
+    def refuse_dead(self, dead: list[tuple[Hashable, int]], where: str = "") -> None:
+        if dead:
+            name, member = dead[0]
+            raise StateError(
+                f"member {self.member_labels[member]} (position {member}) of {name!r} is all "
+                f"NaN{where}: drop it, for example with .drop_isel"
+            )

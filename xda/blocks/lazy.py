@@ -1,0 +1,182 @@
+"""The lazy analysis: each block waits only for the observations within its reach."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from itertools import product
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.task_spec import List, TaskRef
+from dask.utils import format_bytes
+
+from xda.blocks.block import Columns, Job
+from xda.blocks.graph import Graph, chunk_bytes
+from xda.blocks.sampling import Network, Partition, as_dask, join, partitions
+from xda.errors import warn
+from xda.kernels.neighbours import patches
+from xda.kernels.space import Space, box_distance
+from xda.obs.observed import Observed, nothing
+from xda.state.layout import Arrays, Layout
+
+#: Observations in a partition, when H(x) is known beforehand.
+_PARTITION = 4096
+
+
+class _Reach:
+    """Finds the partitions that have an observation within reach of some columns."""
+
+    def __init__(self, space: Space, parts: Sequence[Partition]) -> None:
+        self.space, self.parts = space, parts
+        self.first, self.last = (np.array([f(p.times) for p in parts]) for f in (np.min, np.max))
+        if parts and parts[0].points.shape[1]:
+            self.points = [space.embed(part.points) for part in parts]
+            self.low, self.high = (
+                np.array([f(p, 0) for p in self.points]) for f in (np.min, np.max)
+            )
+
+    def of(self, columns: Columns, times: range, reach: float | None) -> list[TaskRef]:
+        from scipy.spatial import cKDTree
+
+        if reach is None or not self.parts:
+            return []
+        current = (self.first < times.stop) & (self.last >= times.start)
+        if math.isinf(reach):
+            return [self.parts[k].result for k in np.flatnonzero(current).tolist()]
+        places = dict.fromkeys(columns.at(time) for time in times)
+        points = self.space.embed(np.concatenate([place.points() for place in places]))
+        points = points[np.isfinite(points).all(1)]
+        if not points.size:
+            return []
+        low, high, chord = points.min(0), points.max(0), self.space.chord(reach) * (1 + 1e-9)
+        tree, found = None, []
+        few = points[:: len(points) // 16 + 1]
+        close = current & (box_distance(low, high, self.low, self.high) <= chord)
+        for k in np.flatnonzero(close).tolist():
+            own = self.points[k]
+            gaps = box_distance(low, high, own, own)
+            # Boxes only rule out. One close pair rules in, and the rest takes a search.
+            if np.linalg.norm(few - own[gaps.argmin()], axis=1).min() > chord:
+                own = own[gaps <= chord]
+                tree = tree or cKDTree(points, compact_nodes=False, balanced_tree=False)
+                trials = (own[:: len(own) // 32 + 1], own)
+                if not any(
+                    (tree.query(t, distance_upper_bound=chord)[0] <= chord).any() for t in trials
+                ):
+                    continue
+            found.append(self.parts[k].result)
+        return found
+
+
+def _analyse(
+    job: Job,
+    values: list[np.ndarray],
+    columns: Columns,
+    times: range,
+    parts: list[tuple[Observed, np.ndarray]],
+) -> list[np.ndarray]:
+    named = dict(zip(job.frames, values, strict=True))
+    observed, missing = join(parts) if parts else (nothing(0, len(job.member_labels)), np.empty(0))
+    # A block cannot see the whole member, so it takes the observations around it as witnesses.
+    if missing.size:
+        dead = [(name, member) for name, member in job.dead_members(named) if member in missing]
+        job.refuse_dead(dead, " in a block and at all the observations around it")
+    return job.run(named, columns, times, observed)
+
+
+def _cut(results: list[np.ndarray], which: int, region: tuple[slice, ...]) -> np.ndarray:
+    return results[which][region]
+
+
+def _slices(chunks: Sequence[int]) -> list[slice]:
+    edges = np.cumsum([0, *chunks]).tolist()
+    return list(map(slice, edges, edges[1:]))
+
+
+def _check_chunks(layout: Layout, arrays: Mapping[Hashable, da.Array], job: Job) -> None:
+    """Warn if a block is too large, as chunked now or as the files were opened."""
+    total = 0.0
+    for name in job.names:
+        field, array = layout.fields[name], arrays[name]
+        share = {d: max(c) / max(sum(c), 1) for d, c in zip(field.dims, array.chunks, strict=True)}
+        whole = 0
+        for layer in array.dask.layers.values():
+            found = layer.collection_annotations or {}
+            sizes = list(zip(found.get("shape", ()), found.get("chunksize", ()), strict=False))
+            if all((n, n) in sizes for n in field.grid.shape):
+                whole += math.prod(found.get("shape", ()))
+        tiled = () if 2 * whole >= array.size else field.grid.dims
+        total += array.nbytes * math.prod(share.get(d, 1) for d in (*tiled, layout.time_dim))
+    if total > 4 * chunk_bytes():
+        warn(
+            f"an analysis needs all members and levels of a region together, and with these chunks "
+            f"that puts {format_bytes(int(total))} in memory at once. Open the files in horizontal "
+            "tiles, with xda.open_ensemble or open_mfdataset(chunks={...}); rechunking after "
+            "opening does not help"
+        )
+
+
+def _known(graph: Graph, space: Space, observed: Observed) -> list[Partition]:
+    parts: list[Partition] = []
+    for time in np.unique(observed.time).tolist():
+        now = observed.at(time)
+        placed = now.points.shape[1]
+        for rows in patches(space.embed(now.points), _PARTITION) if placed else [slice(None)]:
+            part = now.take(rows)
+            result = graph.data("observed", [len(parts)], (part, np.empty(0)))
+            parts.append(Partition(result, part.points, part.time))
+    return parts
+
+
+def analyse(
+    layout: Layout, arrays: Arrays, jobs: Sequence[Job], source: Network | Observed
+) -> dict[Hashable, da.Array]:
+    """The analysed arrays, chunked as the prior. Nothing is computed."""
+    names = [name for job in jobs for name in job.frames]
+    names += [] if isinstance(source, Observed) else [s.name for s in source.stencils()]
+    graph = Graph(as_dask(layout, arrays, dict.fromkeys(names)))
+    space = layout.grid.space
+    if isinstance(source, Observed):
+        wanted = any(job.update.reach is not None for job in jobs)
+        reach = _Reach(space, _known(graph, space, source) if wanted else [])
+    else:
+        reach = _Reach(space, partitions(graph, layout, source))
+
+    outputs: dict[Hashable, str] = {}
+    for number, job in enumerate(jobs):
+        _check_chunks(layout, graph.arrays, job)
+        first = layout.fields[job.names[0]]
+        chunks = dict(zip(first.dims, graph.arrays[first.name].chunks, strict=True))
+        dims = (layout.time_dim, *first.grid.dims)
+        tiles = [_slices(chunks.get(dim, [1])) for dim in dims]
+        shared = graph.data("job", [number], job)
+        for index in product(*(range(len(tile)) for tile in tiles)):
+            when, *region = (tile[i] for tile, i in zip(tiles, index, strict=True))
+            times, columns = range(when.start, when.stop), job.update.columns(first.grid, region)
+            empty = any(span.start == span.stop for span in (when, *region))
+            near = List(*([] if empty else reach.of(columns, times, job.update.reach)))
+            at = dict(zip(dims, index, strict=True))
+            fixed = {
+                name: {
+                    axis: at[dim] for axis, dim in enumerate(layout.field(name).dims) if dim in at
+                }
+                for name in job.frames
+            }
+            values = List(*(graph.region(name, fixed[name]) for name in job.frames))
+            result = graph.add(
+                f"analyse-{number}", index, _analyse, shared, values, columns, times, near
+            )
+            for which, name in enumerate(job.names):
+                cuts: list[Any] = [
+                    [(fixed[name][axis], slice(None))]
+                    if axis in fixed[name]
+                    else enumerate(_slices(own))
+                    for axis, own in enumerate(graph.arrays[name].chunks)
+                ]
+                for piece in product(*cuts):
+                    chunk, spans = zip(*piece, strict=True)
+                    outputs[name] = graph.output(
+                        f"analysis-{number}-{which}", chunk, _cut, result, which, spans
+                    )
+    whole = graph.finish()
+    return {name: graph.array(whole, key, graph.arrays[name]) for name, key in outputs.items()}

@@ -1,0 +1,34 @@
+"""The analysis of a state that is in memory: one block, on all cores."""
+
+import os
+import sys
+from collections.abc import Hashable
+
+import numpy as np
+
+from xda.blocks.block import Job
+from xda.obs.observed import Observed
+from xda.state.layout import Arrays, Layout
+
+
+def thread_count() -> int:
+    """All cores, unless Dask's ``num_workers`` or a customary variable says fewer."""
+    dask = sys.modules.get("dask")
+    asked = [dask.config.get("num_workers", None)] if dask else []
+    asked += [os.environ.get(name) for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS")]
+    for count in asked:
+        if str(count).isdigit() and int(str(count)):
+            return int(str(count))
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def analyse(
+    layout: Layout, arrays: Arrays, job: Job, observed: Observed
+) -> dict[Hashable, np.ndarray]:
+    grid = layout.fields[job.names[0]].grid
+    columns = job.update.columns(grid, [slice(0, size) for size in grid.shape])
+    times = range(layout.sizes.get(layout.time_dim, 1))
+    values = {name: arrays[name].values for name in job.frames}
+    return dict(
+        zip(job.names, job.run(values, columns, times, observed, thread_count()), strict=True)
+    )

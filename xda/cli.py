@@ -1,0 +1,55 @@
+"""The command line."""
+
+import sys
+from pathlib import Path
+
+import click
+
+from xda.errors import XdaError
+from xda.io.write import check_target, replacing
+
+
+@click.group()
+@click.version_option(package_name="xarray-da")
+def commands() -> None:
+    """Data assimilation for NetCDF, Zarr and GRIB files."""
+
+
+@commands.command()
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(path_type=Path),
+    default="xda-demo",
+    show_default=True,
+    help="The folder to write to.",
+)
+def demo(output: Path) -> None:
+    """Reconstruct the El Nino of December 2009 from 70 points."""
+    from xda import demo as case
+
+    done = case.run()
+    output.mkdir(parents=True, exist_ok=True)
+    analysis, picture = output / "demo-analysis.nc", output / "demo.png"
+    check_target(analysis, overwrite=True)
+    with replacing(analysis) as temporary:
+        done.analysis.to_netcdf(temporary)
+    case.draw(done, picture)
+    click.echo(
+        f"Real OSTIA sea-surface temperatures: {done.prior.sizes['time']} months are the ensemble, "
+        "and December 2009 is withheld.\n"
+        f"The {done.obs.sizes['obs']} observations are sampled from that month, with {case.ERROR} K "
+        "of noise; they are no real mooring reports.\n"
+        f"Radius, chosen by cross-validation: {done.analysis.attrs['xda_radius']:g} km\n"
+        f"RMSE before: {done.rmse(done.prior):.2f} K\n"
+        f"RMSE after:  {done.rmse(done.analysis):.2f} K\n"
+        f"Wrote {analysis} and {picture}"
+    )
+
+
+def main() -> None:
+    """Run a command, with the user's mistakes in one line."""
+    try:
+        commands()
+    except (XdaError, OSError) as problem:
+        sys.exit(f"xda: {problem}")

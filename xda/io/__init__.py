@@ -1,0 +1,1 @@
+"""Files: ensembles and observations in, analyses out."""

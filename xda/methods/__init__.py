@@ -1,0 +1,1 @@
+"""The methods: one file each, on top of what they share."""

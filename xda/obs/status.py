@@ -1,0 +1,55 @@
+"""Why an observation was or was not used."""
+
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+
+class Status(IntEnum):
+    """The values of the table's ``status`` flag. They are stored in files and never change."""
+
+    USED = 0
+    MISSING_VALUE = 1
+    NO_POSITION = 2
+    OUTSIDE_DOMAIN = 3
+    NO_LEVEL = 4
+    OUTSIDE_LEVELS = 5
+    INVALID_TIME = 6
+    OUTSIDE_WINDOW = 7
+    MASKED = 8
+    UNKNOWN_VARIABLE = 9
+    UNKNOWN_LABEL = 10
+    BACKGROUND_CHECK = 11
+    PROVIDER_REJECTED = 12
+    DUPLICATE = 13
+    THINNED = 14
+    MONITOR_ONLY = 15
+
+
+#: Decisions about the observation itself, which hold against any state and are not warned about.
+DELIBERATE = (Status.PROVIDER_REJECTED, Status.DUPLICATE, Status.THINNED, Status.MONITOR_ONLY)
+
+
+def flag(status: np.ndarray, where: Any, reason: Status) -> None:
+    """Give a reason to rows that have none yet; ``where`` is a mask or row numbers."""
+    rows = np.flatnonzero(where) if where.dtype == bool else where
+    status[rows[np.isin(status[rows], (Status.USED, Status.MONITOR_ONLY))]] = reason
+
+
+def as_variable(status: np.ndarray) -> xr.Variable:
+    """The CF flag."""
+    attrs = {
+        "long_name": "why the observation is not used",
+        "standard_name": "status_flag",
+        "flag_values": np.array(list(Status), np.int8),
+        "flag_meanings": " ".join(code.name.lower() for code in Status),
+    }
+    return xr.Variable("obs", status.astype(np.int8), attrs)
+
+
+def tally(status: np.ndarray) -> dict[str, int]:
+    """How many rows have each status that occurs."""
+    counts = np.bincount(status, minlength=len(Status))
+    return {code.name.lower(): int(counts[code]) for code in Status if counts[code]}

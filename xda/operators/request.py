@@ -1,0 +1,201 @@
+"""The observations of one variable or operator, with what it takes to compute their H(x)."""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.errors import ObservationError, XdaError, listing, warn
+from xda.obs.observed import Observed
+from xda.obs.status import Status, flag
+from xda.state import units
+from xda.state.heights import HeightScale
+from xda.state.stencil import Reader, Stencil, in_profiles
+from xda.state.vertical import Vertical
+
+
+class _Inherited(str):
+    """Marks a unit that arithmetic carried over from an input: it may no longer be true."""
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """One variable at the observations.
+
+    Where the vertical coordinate varies by column, ``stencil`` and ``heights`` give profiles,
+    which are then interpolated to ``level`` (or kept whole, if that is None).
+    """
+
+    stencil: Stencil
+    units: str
+    vertical: Vertical | None
+    heights: Stencil | None = None
+    level: np.ndarray | None = None
+
+    def take(self, rows: Any) -> "Source":
+        heights = self.heights.take(rows) if self.heights else None
+        level = None if self.level is None else self.level[rows]
+        return replace(self, stencil=self.stencil.take(rows), heights=heights, level=level)
+
+    def sample(self, read: Reader) -> tuple[np.ndarray, np.ndarray]:
+        """The values (members, *carried, n), and which observations are outside the levels."""
+        values = self.stencil.interpolate(read)
+        if self.level is None or self.heights is None or self.vertical is None:
+            return values, np.zeros(values.shape[-1], bool)
+        heights, level = self.heights.interpolate(read), self.level
+        if self.vertical.logarithmic:
+            with np.errstate(invalid="ignore", divide="ignore"):
+                heights, level = np.log(heights), np.log(level)
+        outside = np.isnan(in_profiles(heights, heights, level)).any(0)
+        return in_profiles(values, heights, level), outside & np.isfinite(heights).any((0, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """``rows`` lacks only its ``hx``, and the heights of surface reports if ``ground`` is set.
+
+    ``unit`` numbers each row's entry in ``units``. ``columns`` and ``labels`` are the table's
+    columns and the state's coordinates that an operator sees.
+    """
+
+    name: str
+    rows: Observed
+    sources: Mapping[Hashable, Source]
+    units: tuple[str, ...]
+    unit: np.ndarray
+    member: Hashable | None
+    operator: Callable[[xr.Dataset], Any] | None = None
+    columns: Mapping[Hashable, tuple[tuple[Hashable, ...], np.ndarray]] | None = None
+    labels: Mapping[Hashable, xr.Variable] | None = None
+    ground: tuple[Stencil, HeightScale] | None = None
+
+    def stencils(self) -> Iterator[Stencil]:
+        for source in self.sources.values():
+            yield from filter(None, (source.stencil, source.heights))
+        if self.ground:
+            yield self.ground[0]
+
+    def take(self, rows: Any) -> "Request":
+        columns = {
+            name: (dims, values[rows] if dims[0] == "obs" else values)
+            for name, (dims, values) in (self.columns or {}).items()
+        }
+        return replace(
+            self,
+            rows=self.rows.take(rows),
+            sources={name: source.take(rows) for name, source in self.sources.items()},
+            unit=self.unit[rows],
+            columns=columns,
+            ground=(self.ground[0].take(rows), self.ground[1]) if self.ground else None,
+        )
+
+    def evaluate(self, read: Reader, members: int) -> Observed:
+        """The rows with their ``hx``, flagged where there is none."""
+        rows, status = self.rows, self.rows.status.copy()
+        if self.ground:
+            stencil, scale = self.ground
+            rows = rows._replace(height=scale.surface(stencil.interpolate(read).mean(0)))
+            flag(status, np.isnan(rows.height), Status.MASKED)
+        hx = rows.hx
+        if self.sources:
+            sampled = {name: source.sample(read) for name, source in self.sources.items()}
+            if self.operator:
+                values, stated = self._operate({n: s[0] for n, s in sampled.items()}, read, members)
+            else:
+                (source,), ((values, _),) = self.sources.values(), sampled.values()
+                stated = source.units
+            hx = np.ascontiguousarray(np.broadcast_to(values, (members, rows.size)).T, np.float64)
+            hx = self._converted(hx, stated)
+            outside = np.any([s[1] for s in sampled.values()], 0)
+            flag(status, outside & np.isnan(hx).any(1), Status.OUTSIDE_LEVELS)
+        flag(status, ~np.isfinite(hx).all(1), Status.MASKED)
+        return rows._replace(status=status, hx=hx)
+
+    def _converted(self, hx: np.ndarray, stated: str) -> np.ndarray:
+        if isinstance(stated, _Inherited) or not units.spelling(stated):
+            if self.operator and any(units.convertible(stated, own) for own in self.units):
+                self._doubt_units(stated)
+            return hx
+        changes = np.array([unit_change(self.name, stated, own) for own in self.units])
+        if (changes == (1, 0)).all():
+            return hx
+        scale, offset = changes[self.unit].T
+        return hx * scale[:, None] + offset[:, None]
+
+    def _doubt_units(self, stated: str) -> None:
+        differing = [own for own in self.units if units.convertible(stated, own)]
+        if any(units.conversion(stated, own) != (1, 0) for own in differing):
+            warn(
+                f"the operator for {self.name!r} works on values in {str(stated)!r} and does not "
+                f"state its result's units, so they are taken to be {listing(differing)}, the "
+                "observations'. End it with .assign_attrs(units=...) to have them converted"
+            )
+
+    def _operate(
+        self, sampled: Mapping[Hashable, np.ndarray], read: Reader, members: int
+    ) -> tuple[np.ndarray, str]:
+        assert self.operator
+        member = self.member or "member"
+        variables: dict[Hashable, xr.Variable] = {}
+        coords: dict[Hashable, Any] = {}
+
+        def labelled(values: np.ndarray, dims: tuple[Hashable, ...]) -> xr.Variable:
+            whole = self.member is not None and len(values) == members
+            return (
+                xr.Variable((member, *dims, "obs"), values)
+                if whole
+                else xr.Variable((*dims, "obs"), values[0])
+            )
+
+        for name, source in self.sources.items():
+            carried = source.stencil.carried if source.level is None else ()
+            variables[name] = labelled(sampled[name], carried)
+            if source.units:
+                variables[name].attrs["units"] = _Inherited(source.units)
+            vertical = source.vertical
+            if vertical and vertical.dim in carried:
+                label = vertical.name if vertical.name not in self.sources else f"{vertical.name}_"
+                variables[name].attrs.update(vertical=label, vertical_dim=vertical.dim)
+                coords[label] = (
+                    xr.Variable((vertical.dim,), vertical.values)
+                    if not source.heights
+                    else labelled(source.heights.interpolate(read), source.heights.carried)
+                )
+        dims = {dim for variable in variables.values() for dim in variable.dims}
+        coords = {dim: label for dim, label in (self.labels or {}).items() if dim in dims} | coords
+        taken = {*variables, *coords, *dims}
+        for name, column in (self.columns or {}).items():
+            coords[f"obs_{name}" if name in taken and column[0] == ("obs",) else name] = (
+                column if name not in taken or column[0] == ("obs",) else coords.get(name, column)
+            )
+        try:
+            result = self.operator(xr.Dataset(variables, coords))
+        except (KeyError, AttributeError) as problem:
+            raise ObservationError(
+                f"the operator for {self.name!r} failed ({problem}): it can use {listing(variables, 20)}"
+            ) from problem
+        if not isinstance(result, xr.DataArray) or not {"obs"} <= set(result.dims) <= {
+            "obs",
+            member,
+        }:
+            raise ObservationError(
+                f"the operator for {self.name!r} must return a DataArray on ({member}, obs), not "
+                f"{getattr(result, 'dims', type(result).__name__)}: reduce any other dimension, "
+                "or give the observations a level"
+            )
+        return result.transpose(..., "obs").values, result.attrs.get("units", "")
+
+
+def unit_change(name: str, state: str, observed: str) -> tuple[float, float]:
+    """From the state's units to a row's. Where either states none, they are the same."""
+    if not units.spelling(state) or not units.spelling(observed):
+        return 1.0, 0.0
+    try:
+        return units.conversion(str(state), observed)
+    except XdaError as problem:
+        raise ObservationError(
+            f"{name!r} is observed in {observed!r} but the state has it in {str(state)!r}, and the "
+            "two cannot be converted: correct the units with units=, or the variable's attribute"
+        ) from problem

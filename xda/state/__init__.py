@@ -1,0 +1,1 @@
+"""What the axes of a Dataset mean, and the way from labelled values to arrays and back."""

@@ -1,0 +1,156 @@
+"""The layout of a state: found once, then used by every method."""
+
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import xarray as xr
+
+from xda.errors import OptionError, StateError, listing
+from xda.state.conventions import attribute, is_marked, is_named
+from xda.state.grids import Grid
+from xda.state.horizontal import GridFinder
+from xda.state.time import Time, find_time
+from xda.state.vertical import Vertical, VerticalFinder
+
+Axes = Mapping[str, str | Sequence[str]]
+Arrays = Mapping[Hashable, xr.Variable]
+
+_ROLES = ("lat", "lon", "level", "time", "cartesian")
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """One variable. ``rows`` are its dimensions besides member, time and the grid's."""
+
+    name: Hashable
+    dims: tuple[Hashable, ...]
+    grid: Grid
+    vertical: Vertical | None
+    rows: tuple[Hashable, ...]
+    units: str = ""
+    standard_name: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """What each dimension means. It holds no values, so it serves any state of the same shape.
+
+    ``fields`` are the floating-point variables, and ``levels`` the vertical coordinates that
+    vary by column. ``labels`` are the coordinates of the member and row dimensions.
+    """
+
+    member: Hashable | None
+    time: Time | None
+    fields: Mapping[Hashable, Field]
+    levels: Mapping[Hashable, Field]
+    sizes: Mapping[Hashable, int]
+    labels: Mapping[Hashable, xr.Variable]
+    distance_units: str
+
+    @property
+    def members(self) -> int:
+        return 1 if self.member is None else self.sizes[self.member]
+
+    @property
+    def time_dim(self) -> Hashable | None:
+        return self.time.dim if self.time else None
+
+    @property
+    def grid(self) -> Grid:
+        """A grid with positions, if there is one; all of them share their space."""
+        grids = [field.grid for field in self.fields.values()]
+        return next((grid for grid in grids if grid.names), grids[0])
+
+    def field(self, name: Hashable) -> Field:
+        return self.fields.get(name) or self.levels[name]
+
+    def member_label(self, index: int) -> str:
+        labels = self.labels.get(self.member)
+        return str(index if labels is None else labels.values[index])
+
+
+def find_member(ds: xr.Dataset, member_dim: Hashable | None = None) -> Hashable | None:
+    """The member dimension, if there is one."""
+    if member_dim is not None:
+        if member_dim not in ds.dims:
+            raise StateError(
+                f"member_dim={member_dim!r} is none of the dimensions {listing(ds.dims)}"
+            )
+        return member_dim
+    marked = {c.dims[0] for c in ds.variables.values() if c.ndim == 1 and is_marked(c, "member")}
+    found = sorted(marked, key=str) or [dim for dim in ds.dims if is_named(dim, "member")]
+    if len(found) > 1:
+        raise StateError(f"any of {listing(found)} could be the members: choose with member_dim=")
+    return found[0] if found else None
+
+
+def _check_axes(ds: xr.Dataset, axes: Axes | None) -> dict[str, list[str]]:
+    named = {role: [n] if isinstance(n, str) else list(n) for role, n in (axes or {}).items()}
+    for role, names in named.items():
+        if role not in _ROLES:
+            raise OptionError(f"axes= has no role {role!r}: use {listing(_ROLES)}")
+        for name in names:
+            if name not in ds.variables and (name not in ds.dims or role in ("lat", "lon")):
+                raise OptionError(
+                    f"axes= names {name!r}, but the state has {listing(ds.variables, 20)}"
+                )
+    return named
+
+
+def discover(
+    ds: xr.Dataset,
+    member_dim: Hashable | None = None,
+    axes: Axes | None = None,
+    shared: Collection[Hashable] = (),
+) -> tuple[Layout, Arrays]:
+    """The layout and the arrays of its fields. ``shared`` are the observations' columns."""
+    named = _check_axes(ds, axes)
+    member = find_member(ds, member_dim)
+    time = find_time(ds, member, named)
+    time_dim = time.dim if time else None
+    grids = GridFinder(ds, member, time_dim, named, shared)
+    verticals = VerticalFinder(ds, {member, time_dim}, named)
+    skipped = {
+        attribute(v, key) for v in ds.variables.values() for key in ("bounds", "grid_mapping")
+    }
+
+    def describe(
+        name: Hashable, variable: xr.Variable, grid: Grid, vertical: Vertical | None
+    ) -> Field:
+        rows = tuple(d for d in variable.dims if d not in (member, time_dim, *grid.dims))
+        labels = (attribute(variable, key) for key in ("units", "standard_name"))
+        return Field(name, variable.dims, grid, vertical, rows, *labels)
+
+    arrays = {
+        name: ds.variables[name]
+        for name in ds.data_vars
+        if ds.variables[name].dtype.kind == "f" and name not in skipped
+    }
+    found = {name: grids.grid(name) for name in arrays}
+    fields = {
+        name: describe(name, variable, found[name], verticals.vertical(name, found[name]))
+        for name, variable in arrays.items()
+        if name not in grids.positions
+    }
+    if not fields:
+        raise StateError(
+            f"none of the variables ({listing(ds.data_vars)}) is floating-point: open the file "
+            "with mask_and_scale=True, or convert with .astype(float)"
+        )
+    if any(field.grid.names == ("lat", "lon") for field in fields.values()):
+        # Distances in two spaces cannot be compared.
+        for name, field in fields.items():
+            if not field.grid.space.spherical:
+                fields[name] = describe(name, arrays[name], grids.nowhere, None)
+    levels = {}
+    for field in fields.values():
+        if field.vertical and field.vertical.field:
+            key = field.vertical.field
+            arrays[key] = verticals.fields[key]
+            levels[key] = describe(key, arrays[key], field.grid, field.vertical)
+    dims = {member, *(dim for field in fields.values() for dim in field.rows)}
+    labels = {dim: ds.variables[dim] for dim in dims if dim in ds.variables}
+    layout = Layout(member, time, fields, levels, dict(ds.sizes), labels, "km")
+    if not layout.grid.space.spherical:
+        layout = replace(layout, distance_units=grids.units)
+    return layout, arrays

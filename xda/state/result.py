@@ -1,0 +1,72 @@
+"""Taking the user's object in, and giving the same object back with new values."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import xarray as xr
+
+from xda.errors import StateError
+
+State = TypeVar("State", xr.Dataset, xr.DataArray)
+
+_UNNAMED = "state"
+_STALE = ("valid_range", "valid_min", "valid_max", "actual_range", "unpacked_valid_range")
+_PACKING = ("scale_factor", "add_offset", "_Unsigned")
+_FILLS = ("_FillValue", "missing_value")
+_ROUNDING = ("least_significant_digit", "significant_digits", "quantize_mode")
+
+
+def as_dataset(state: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    if isinstance(state, xr.DataArray):
+        state = state.to_dataset(name=_UNNAMED if state.name is None else state.name)
+    if not isinstance(state, xr.Dataset):
+        raise StateError(
+            f"the state is a {type(state).__name__}: give an xarray Dataset or DataArray, "
+            "such as xda.open_ensemble returns"
+        )
+    return state
+
+
+def check_decoded(name: Hashable, variable: xr.Variable) -> None:
+    """Refuse values in which fill values or packing would pass for data."""
+    raw = [k for k in (*_PACKING, *_FILLS) if k in variable.attrs]
+    neutral = {"scale_factor": 1, "add_offset": 0}
+    for key in raw:
+        value = np.ravel(variable.attrs[key])[0]
+        if value == value and value != neutral.get(key):
+            raise StateError(
+                f"{name!r} still has the attribute {key}, so its values are not decoded: "
+                "pass it through xr.decode_cf, or open it with mask_and_scale=True"
+            )
+
+
+def _replaced(variable: xr.Variable, data: Any) -> xr.Variable:
+    """New values may leave the old range, so whatever assumed that range is dropped."""
+    attrs = {k: v for k, v in variable.attrs.items() if k not in _STALE}
+    dropped = [*_STALE, *_ROUNDING]
+    encoding = variable.encoding
+    if np.dtype(encoding.get("dtype", variable.dtype)).kind != "f" or set(_PACKING) & set(encoding):
+        dropped += [*_PACKING, *_FILLS, "dtype", "filters", "serializer"]
+    elif all(encoding.get(key) is not None for key in _FILLS):
+        dropped += [] if np.array_equal(*(encoding[k] for k in _FILLS)) else ["missing_value"]
+    return xr.Variable(
+        variable.dims, data, attrs, {k: v for k, v in encoding.items() if k not in dropped}
+    )
+
+
+def rebuild(
+    state: State, values: Mapping[Hashable, Any], history: str, attrs: Mapping[str, Any]
+) -> State:
+    """The state with new values for some variables, a line of history and a few attributes."""
+    ds = as_dataset(state)
+    new = ds.assign({name: _replaced(ds.variables[name], data) for name, data in values.items()})
+    result: Any = new
+    if isinstance(state, xr.DataArray):
+        result = new[next(iter(new.data_vars))]
+        result.name = state.name
+    old = result.attrs.get("history", "")
+    old = "\n".join(map(str, old)) if isinstance(old, list) else str(old).rstrip("\n")
+    kept = {key: value for key, value in result.attrs.items() if not str(key).startswith("xda_")}
+    result.attrs = {**kept, "history": f"{old}\n{history}" if old else history, **attrs}
+    return cast(State, result)

@@ -1,0 +1,96 @@
+"""Units, through Pint, which is loaded only when two spellings differ."""
+
+import math
+import re
+from functools import cache
+from typing import Any
+
+from xda.errors import OptionError, XdaError
+
+#: Spellings found in files that Pint lacks or reads as something else (C as coulomb, mb as
+#: millibarn), keyed in lower case without spaces and underscores.
+_SPELLINGS = {
+    r"(deg(ree)?s?|°|º)?(c|celsius|centigrade)": "degC",
+    r"(deg(ree)?s?|°|º)?(f|fahrenheit)": "degF",
+    r"(deg(ree)?s?|°|º)?(k|kelvins?)": "K",
+    r"mb|mbars?|millibars?|hpa|hectopascals?": "hPa",
+    r"pa|pascals?": "Pa",
+    r"db|dbars?|decibars?": "dbar",
+    r"gpm|geopotentialmet(er|re)s?|met(er|re)s?": "m",
+    r"kts?|kn|knots?": "knot",
+    r"\(0-1\)|0-1|fraction|unitless|dimensionless|1": "1",
+    r"psu|pss-?78|ppt|1e-0?3|0\.001": "g/kg",
+}
+_UNSTATED = {"", "-", "~", "none", "nan", "unknown", "n/a"}
+
+
+def spelling(units: object) -> str:
+    """The form that Pint reads; empty if the text states no units."""
+    text = str(units).strip()
+    key = re.sub(r"[\s_]", "", text).lower()
+    if key in _UNSTATED:
+        return ""
+    return next((to for pattern, to in _SPELLINGS.items() if re.fullmatch(pattern, key)), text)
+
+
+@cache
+def conversion(source: str, target: str) -> tuple[float, float]:
+    """(scale, offset) with ``target = scale * source + offset``. Differences take the scale."""
+    source, target = spelling(source), spelling(target)
+    if source == target:
+        return 1.0, 0.0
+    from cf_xarray.units import units
+
+    try:
+        zero, one = (units.Quantity(x, source).to(target).magnitude for x in (0.0, 1.0))
+    except Exception as problem:  # Pint's parser raises whatever its tokenizer does
+        raise XdaError(f"cannot convert {source!r} to {target!r}") from problem
+    return float(one - zero), float(zero)
+
+
+@cache
+def convertible(source: str, target: str) -> bool:
+    if not spelling(source) or not spelling(target):
+        return False
+    try:
+        conversion(source, target)
+    except XdaError:
+        return False
+    return True
+
+
+def kind_of(units: str) -> str:
+    """Whether the units measure a "pressure" or a "length"; empty for anything else."""
+    plain = {"Pa": "pressure", "hPa": "pressure", "m": "length", "km": "length", "1": ""}
+    if spelling(units) in plain:
+        return plain[spelling(units)]
+    return "pressure" if convertible(units, "Pa") else "length" if convertible(units, "m") else ""
+
+
+def quantity(value: Any, option: str) -> tuple[float, str]:
+    """Split an option such as "800 km", 800 or a Pint quantity into a positive number and units."""
+    found = re.fullmatch(r"\s*(inf|[-+]?[\d.]+(?:[eE][-+]?\d+)?)\s*(.*?)\s*", str(value))
+    try:
+        number = float(found[1]) if found else math.nan
+    except ValueError:
+        number = math.nan
+    if not found or not number > 0:
+        raise OptionError(
+            f"{option}={value!r} is not a positive quantity: give a number, or a number with "
+            "units such as '800 km' or '200 hPa'"
+        )
+    return number, found[2]
+
+
+def in_units(value: Any, target: str, option: str) -> float:
+    """An option as a number of ``target``; a bare number is in them already."""
+    number, units = quantity(value, option)
+    if not units:
+        return number
+    if not convertible(units, target):
+        has = f"is in {target!r}" if spelling(target) else "has no units"
+        raise OptionError(
+            f"{option}={value!r} does not fit the coordinate, which {has}: "
+            "give a bare number or matching units"
+        )
+    return number * conversion(units, target)[0]
