@@ -26,7 +26,7 @@ Operators = Mapping[str, Callable[[xr.Dataset], Any]]
 
 def _heaviest(found: Weights) -> Weights:
     index, weight = found
-    return np.take_along_axis(index, weight.argmax(0)[None], 0), weight.any(0, keepdims=True) * 1.0
+    return np.take_along_axis(index, weight.argmax(0)[None], 0), np.atleast_2d(weight.any(0) * 1.0)
 
 
 @dataclass

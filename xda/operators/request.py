@@ -167,9 +167,10 @@ class Request:
         coords = {dim: label for dim, label in (self.labels or {}).items() if dim in dims} | coords
         taken = {*variables, *coords, *dims}
         for name, column in (self.columns or {}).items():
-            coords[f"obs_{name}" if name in taken and column[0] == ("obs",) else name] = (
-                column if name not in taken or column[0] == ("obs",) else coords.get(name, column)
-            )
+            if name not in taken:
+                coords[name] = column
+            elif column[0] == ("obs",):
+                coords[f"obs_{name}"] = column
         try:
             result = self.operator(xr.Dataset(variables, coords))
         except (KeyError, AttributeError) as problem:

@@ -105,7 +105,9 @@ class GridFinder:
     def _degrees(self, name: Hashable) -> xr.Variable:
         source = self.ds.variables[name]
         values = np.asarray(source.values, np.float64)
-        if attribute(source, "units").lower() in ("rad", "radian", "radians"):
+        # MPAS's positions are radians, and its older files do not say so.
+        default = "rad" if str(name).endswith(("Cell", "Edge", "Vertex")) else ""
+        if (attribute(source, "units") or default).lower() in ("rad", "radian", "radians"):
             values = np.degrees(values)
         found = xr.Variable(source.dims, values)
         for dim in (self.member, self.time):
@@ -135,7 +137,10 @@ class GridFinder:
                 f"{name!r} was taken for latitude but runs past 90 degrees: name the real one with "
                 "axes={'lat': ..., 'lon': ...}, or use axes={'cartesian': [...]}"
             )
-        # Ocean models leave fill values where a processor's tile is all land.
+        # Ocean models leave fill values, or 0 or -1 in both, where a processor's tile is all land.
+        if lat.dims == lon.dims and lat.ndim == 2:
+            blank = (lat.values == lon.values) & np.isin(lat.values, (0, -1))
+            beyond |= blank & (blank.sum() > 4)
         lat = lat.copy(data=np.where(beyond, np.nan, np.clip(lat.values, -90, 90)))
         return _build(("lat", "lon"), [lat, lon], SPHERE)
 

@@ -125,7 +125,11 @@ class VerticalFinder:
 
     def _looks_vertical(self, name: Hashable) -> bool:
         variable = self.ds.variables[name]
-        if is_marked(variable, "level") or is_named(name, "level"):
+        if (
+            is_marked(variable, "level")
+            or is_named(name, "level")
+            or attribute(variable, "formula_terms")
+        ):
             return True
         return units.kind_of(attribute(variable, "units")) == "pressure"
 
