@@ -241,3 +241,9 @@ def test_the_accessor_shows_the_real_options(prior, obs):
     assert {"obs", "error", "radius", "rtps"} <= set(inspect.signature(prior.da.enkf).parameters)
     assert "Hunt" in prior.da.enkf.__doc__
     xr.testing.assert_equal(xda.EnKF(radius="4e6 m").analyse(prior, obs), prior.da.enkf(obs, **R))
+
+
+def test_coordinates_gain_no_fill_value_and_the_input_keeps_its_encoding(prior, obs, tmp_path):
+    prior.da.enkf(obs, **R).to_netcdf(tmp_path / "a.nc")
+    assert xr.load_dataset(tmp_path / "a.nc", decode_cf=False).lat.attrs == {}
+    assert prior.lat.encoding == {}

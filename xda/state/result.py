@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xda.errors import StateError
+from xda.state.conventions import attribute
 
 State = TypeVar("State", xr.Dataset, xr.DataArray)
 
@@ -55,12 +56,22 @@ def _replaced(variable: xr.Variable, data: Any) -> xr.Variable:
     )
 
 
+def _forbid_fill(ds: xr.Dataset) -> None:
+    """CF allows no _FillValue on coordinates and their bounds; xarray adds one unless told not to."""
+    bounds = {attribute(variable, "bounds") for variable in ds.variables.values()}
+    for name, variable in ds.variables.items():
+        stated = "_FillValue" in variable.encoding or "_FillValue" in variable.attrs
+        if (name in ds.dims or name in bounds) and not stated:
+            variable.encoding = {**variable.encoding, "_FillValue": None}
+
+
 def rebuild(
     state: State, values: Mapping[Hashable, Any], history: str, attrs: Mapping[str, Any]
 ) -> State:
     """The state with new values for some variables, a line of history and a few attributes."""
     ds = as_dataset(state)
     new = ds.assign({name: _replaced(ds.variables[name], data) for name, data in values.items()})
+    _forbid_fill(new)
     result: Any = new
     if isinstance(state, xr.DataArray):
         result = new[next(iter(new.data_vars))]
