@@ -5,6 +5,7 @@ from importlib.metadata import version as _version
 from xda import accessor as _accessor  # noqa: F401
 from xda import operators
 from xda.errors import ObservationError, OptionError, SizeError, StateError, XdaError, XdaWarning
+from xda.io.ensemble import open_ensemble
 from xda.io.observations import open_observations
 from xda.methods.enkf import EnKF
 from xda.obs.status import Status
@@ -22,6 +23,7 @@ __all__ = [
     "XdaError",
     "XdaWarning",
     "observations",
+    "open_ensemble",
     "open_observations",
     "operators",
 ]
