@@ -1,6 +1,6 @@
 """The observation table, made from whatever holds observations in memory."""
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,18 +9,21 @@ import xarray as xr
 
 from xda.errors import ObservationError, SizeError, listing
 from xda.obs import columns as names
+from xda.obs import wide
+from xda.obs.columns import Columns
 from xda.obs.status import DELIBERATE, as_variable
-from xda.obs.values import as_dates, as_numbers, as_plain, as_text, with_errors
+from xda.obs.times import assign_time, time_parts
+from xda.obs.values import as_level, as_numbers, as_plain, as_text, distinct, with_errors
 from xda.state.conventions import attribute
-from xda.state.units import spelling
 
 #: Written to every table, and raised when a stored table's meaning changes.
 FORMAT_VERSION = 1
 #: A table this long takes about 10 GB to build.
 MOST_ROWS = 100_000_000
 
-Columns = dict[Hashable, xr.Variable]
 _COORDINATES = ("lat", "lon", "level", "time", "units")
+_NUMBERS = ("value", "error", "lat", "lon", "level")
+_TEXT = ("variable", "units", "level_units", "error_units", "standard_name")
 
 
 def observations(
@@ -30,7 +33,8 @@ def observations(
     variables: str | Sequence[str] | None = None,
     columns: Mapping[str, str] | None = None,
     units: str | Mapping[str, str] | None = None,
-    fill_values: Sequence[float] = (),
+    fill_values: Sequence[float | str] = (),
+    date_format: str | None = None,
 ) -> xr.Dataset:
     """Make the observation table from a DataFrame, Dataset, DataArray or dict of columns.
 
@@ -47,15 +51,18 @@ def observations(
     columns
         New names for columns, as in ``{"Breite": "lat", "temp": "t2m"}``.
     units
-        The units of the values, or a dict by variable, with the key ``"level"`` for the levels.
+        The units of the values, or a dict by variable, with a column's name for any other
+        column, as in ``{"t2m": "degC", "level": "hPa", "time": "Europe/Paris"}``.
     fill_values
-        Numbers that mean "missing", besides the customary ones such as -999.
+        Numbers or words that mean "missing", besides the customary ones such as -999 and NA.
+    date_format
+        How dates are written, as in ``"%d/%m/%Y"``, where they do not show it themselves.
 
     Returns
     -------
     A Dataset on the dimension ``obs``, with ``value``, ``error`` and ``variable``.
     """
-    return as_table(data, error, variables, columns, units, fill_values)
+    return as_table(data, error, variables, columns, units, fill_values, None, date_format)
 
 
 def as_table(
@@ -64,46 +71,88 @@ def as_table(
     variables: str | Sequence[str] | None = None,
     columns: Mapping[str, str] | None = None,
     units: str | Mapping[str, str] | None = None,
-    fill_values: Sequence[float] = (),
+    fill_values: Sequence[float | str] = (),
     state: xr.Dataset | None = None,
+    date_format: str | None = None,
 ) -> xr.Dataset:
     """``observations``, told by a ``state`` which columns of a wide table are meant."""
     ds = _as_dataset(data)
-    if int(ds.attrs.get("xda_format_version", FORMAT_VERSION)) > FORMAT_VERSION:
+    version = ds.attrs.get("xda_format_version", FORMAT_VERSION)
+    if not str(version).isdigit() or int(version) > FORMAT_VERSION:
         raise ObservationError("the table was stored by a newer xda: upgrade to open it")
-    found = names.renamed(ds, columns)
+    fills: list[Any] = [fill_values] if np.isscalar(fill_values) else list(fill_values)
     wanted = [variables] if isinstance(variables, str) else list(variables or ())
-    if "value" in found:
-        table = _flatten(found, ["value"])
-    else:
-        measured = _measured(found, set(ds.coords), wanted, error, state)
-        table, wanted = _stack(found, measured), []
-    size = table["value"].size
+    found = names.renamed(ds, columns)
+    by_column = bool(wanted) and all(names.find_column(found, n) is not None for n in wanted)
+    names.assign_roles(found)
+    is_long = "value" in found and ("variable" in found or not by_column or wanted == ["value"])
+    coords = set(ds.coords)
 
+    observed: dict[Hashable, Hashable] = {}
+    if is_long:
+        _check_size([found["value"]])
+    else:
+        other = coords | time_parts(found)
+        observed = wide.measured(found, other, wanted, error, state)
+        _check_size([found[name] for name in observed.values()])
+    by_variable = _label_columns(found, units)
+    assign_time(found, date_format, fills)
+    for name, column in found.items():
+        if name in _NUMBERS and (is_long or name != "value"):
+            found[name] = as_numbers(name, column, fills)
+        elif name not in observed.values() and column.ndim < 2 and names.is_level(name):
+            found[name] = as_level(name, column, fills)
+    for entry in error.values() if isinstance(error, Mapping) else [error]:
+        # Read now, while a text column still knows its file's decimal mark.
+        if isinstance(entry, str) and (name := names.find_column(found, entry)) is not None:
+            found[name] = as_numbers(name, found[name], fills)
+    table = wide.flatten(found) if is_long else wide.stack(found, observed, fills)
+
+    size = table["value"].size
     if "variable" not in table:
-        lone = list(error) if isinstance(error, Mapping) and len(error) == 1 else wanted[:1] or [""]
-        table["variable"] = xr.Variable("obs", np.full(size, lone[0], object))
+        table["variable"] = _lone_variable(table, wanted, error, state)
     for name, column in table.items():
-        if name in ("value", "error", "lat", "lon", "level"):
-            table[name] = as_numbers(name, column, fill_values)
-        elif name in ("variable", "units", "level_units"):
+        if name in _TEXT:
             table[name] = as_text(column)
-        else:
-            table[name] = as_dates(column) if name == "time" else as_plain(column)
-    _set_units(table, units)
+        elif name not in _NUMBERS and name != "time":
+            gridded_level = names.is_level(name) and name in found and found[name].ndim > 1
+            table[name] = as_plain(as_level(name, column, fills) if gridded_level else column)
+    _set_units(table, by_variable)
     _set_status(table)
-    if wanted:
-        absent = set(wanted) - set(pd.unique(table["variable"].values))
-        if absent:
-            have = listing(pd.unique(table["variable"].values), 20)
-            raise ObservationError(f"variables= names {listing(absent)}, but the table has {have}")
-        keep = np.flatnonzero(pd.Series(table["variable"].values, dtype=object).isin(wanted))
+    if wanted and is_long:
+        keep = _rows_of(table["variable"].values, wanted)
         table = {name: column.isel({"obs": keep}, "ignore") for name, column in table.items()}
         error = np.asarray(error)[keep] if np.shape(error) == (size,) else error
-    table["error"] = with_errors(table, error)
-    result = xr.Dataset(table, attrs={**ds.attrs, "xda_format_version": FORMAT_VERSION})
-    own = {"value", "error", "variable", "hx", "status"}
-    return result.set_coords([n for n in table if n in _COORDINATES or n in set(ds.coords) - own])
+    table["error"] = with_errors(table, error, fills)
+    table.pop("error_units", None)
+    coords = (coords - {"value", "error", "variable", "hx", "status"}) | set(_COORDINATES)
+    return _assembled(table, coords, {**ds.attrs, "xda_format_version": FORMAT_VERSION})
+
+
+def _check_size(columns: Sequence[xr.Variable]) -> None:
+    """Refuse by shape alone, so that nothing has been loaded."""
+    size = sum(column.size for column in columns)
+    if size > MOST_ROWS:
+        raise SizeError(
+            f"the observations have {size:,} values and a table holds {MOST_ROWS:,}: select a time "
+            "or a region, coarsen them, or choose fewer with variables="
+        )
+
+
+def _assembled(table: Columns, coords: set[Hashable], attrs: dict[Any, Any]) -> xr.Dataset:
+    """The Dataset, under names that NetCDF can store."""
+    stored: Columns = {}
+    marked = []
+    for name, column in table.items():
+        new = names.storable(name, name in coords)
+        if new != name:
+            new = names.unused({*table, *stored}, new)
+            column.attrs.setdefault("long_name", str(name))
+        # It names the source's coordinates, and writing would put it in place of the table's.
+        column.attrs.pop("coordinates", None)
+        stored[new] = column
+        marked += [new] * (name in coords)
+    return xr.Dataset(stored, attrs=attrs).set_coords(marked)
 
 
 def _as_dataset(data: Any) -> xr.Dataset:
@@ -128,165 +177,107 @@ def _as_dataset(data: Any) -> xr.Dataset:
     if isinstance(data.index, pd.DatetimeIndex) and not indexed and "time" not in data.columns:
         data, indexed = data.rename_axis("time"), ["time"]
     frame = data.reset_index(indexed) if indexed else data
-    if frame.columns.has_duplicates:
-        repeated = listing(frame.columns[frame.columns.duplicated()])
+    headers = names.split_headers([str(name) for name in frame.columns])
+    labels = pd.Index([name for name, _ in headers])
+    if labels.has_duplicates:
+        repeated = listing(labels[labels.duplicated()])
         raise ObservationError(f"the table has more than one column called {repeated}: rename them")
-    return xr.Dataset({str(name): ("obs", _array(frame[name])) for name in frame.columns})
+    return xr.Dataset(
+        {
+            name: ("obs", _array(series), {"units": units} if units else {})
+            for (name, units), (_, series) in zip(headers, frame.items(), strict=True)
+        }
+    )
 
 
 def _array(series: pd.Series) -> np.ndarray:
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        series = pd.Series(np.asarray(series))
+    if isinstance(series.dtype, pd.PeriodDtype):
+        series = series.dt.to_timestamp()
     if isinstance(series.dtype, pd.DatetimeTZDtype):
         return series.dt.tz_convert("UTC").dt.tz_localize(None).to_numpy()
     if isinstance(series.dtype, np.dtype):
         return series.to_numpy()
     if pd.api.types.is_numeric_dtype(series.dtype):
+        if series.dtype.kind in "iub" and not series.hasnans:
+            return series.to_numpy(series.dtype.numpy_dtype)
         return series.to_numpy(np.float64, na_value=np.nan)
     return series.to_numpy(object)
 
 
-def _error_of(found: Collection[Hashable], name: Hashable) -> Hashable | None:
-    partners = (names.find(found, f"{name}{ending}") for ending in names.ERROR_ENDINGS)
-    return next((partner for partner in partners if partner is not None), None)
+def _lone_variable(
+    table: Columns, wanted: list[str], error: Any, state: xr.Dataset | None
+) -> xr.Variable:
+    """What a long table without the column observes; empty means the state's only variable."""
+    said = list(error) if isinstance(error, Mapping) and len(error) == 1 else wanted[:1]
+    if not said and "standard_name" in table:
+        return xr.Variable("obs", table["standard_name"].values)
+    standard = attribute(table["value"], "standard_name")
+    if not said and standard and state is not None and standard in wide.standard_names(state):
+        said = [standard]
+    return wide.repeated(said[0] if said else "", table["value"].size)
 
 
-def _measured(
-    found: Columns, coords: set[Hashable], wanted: list[str], error: Any, state: xr.Dataset | None
-) -> dict[Hashable, Hashable]:
-    """The columns of a wide table that hold observations, by the variable that they observe."""
-    asked = wanted or (list(error) if isinstance(error, Mapping) else [])
-    chosen: dict[Hashable, Any] = {name: names.find(found, name) for name in asked}
-    if None in chosen.values():
-        absent = listing(name for name, column in chosen.items() if column is None)
+def _rows_of(variable: np.ndarray, wanted: list[str]) -> np.ndarray:
+    have = list(pd.unique(variable))
+    chosen = {name: names.find(have, name) for name in wanted}
+    if absent := [name for name, match in chosen.items() if match is None]:
         raise ObservationError(
-            f"the table has no column {absent}, only {listing(found, 20)}: "
-            "rename one with columns={'old': 'new'}"
+            f"variables= names {listing(absent)}, but the table has {listing(have, 20)}"
         )
-    if wanted:
-        return chosen
-    partners = {name: _error_of(found, name) for name in found}
-    taken = {*names.ROLES, *coords, *partners.values(), *chosen.values()}
-    taken |= {attribute(column, "bounds") for column in found.values()}
-    taken |= {error} if isinstance(error, str) else set()
-    numeric = [n for n, column in found.items() if n not in taken and column.dtype.kind in "fiu"]
-    paired = [name for name in numeric if partners[name] is not None]
-    if asked or (paired and error is None):
-        return chosen | {name: name for name in paired}
-    known = []
-    if state is not None:
-        standard = {attribute(v.variable, "standard_name") for v in state.data_vars.values()} - {""}
-        numeric = [name for name in numeric if name not in state.coords and name not in state.dims]
-        known = [
-            name
-            for name in numeric
-            if names.find(state.data_vars, name) is not None
-            or {name, attribute(found[name], "standard_name")} & standard
-        ]
-    plain = [name for name in numeric if not names.is_descriptive(name) and found[name].ndim]
-    picked = known or plain or numeric[-1:] * (len(numeric) == 1)
-    if not picked:
-        raise ObservationError(
-            f"none of the columns ({listing(found, 20)}) holds observed values: call one 'value', "
-            "or name them with variables="
-        )
-    return {name: name for name in picked}
+    return np.flatnonzero(pd.Series(variable, dtype=object).isin(list(chosen.values())))
 
 
-def _flatten(found: Columns, measured: list[Hashable]) -> Columns:
-    """Everything on one dimension. A grid's gaps are no observations, so they get no rows."""
-    value = found[measured[0]]
-    dims = value.dims
-    if value.size > MOST_ROWS:
-        raise SizeError(
-            f"{measured[0]!r} has {value.size:,} values and a table holds {MOST_ROWS:,}: "
-            "select a time or a region, or coarsen it first"
-        )
-    if len(dims) > 1:
-        cells = np.nonzero(pd.notna(value.values))
-        index = {dim: xr.Variable("obs", at) for dim, at in zip(dims, cells, strict=True)}
-    size = len(cells[0]) if len(dims) > 1 else value.size
-    table: Columns = {}
-    for name, column in found.items():
-        own = set(column.dims) <= set(dims)
-        if not own and len(dims) != 1:
-            continue
-        data, order = column.values, column.dims
-        if len(dims) > 1 and order:
-            data, order = xr.Variable(order, data).isel(index, "ignore").values, ("obs",)
-        elif not order:
-            if "grid_mapping_name" in column.attrs:
-                continue
-            data, order = np.broadcast_to(data, size).copy(), ("obs",)
-        order = tuple("obs" if dim in dims else dim for dim in order)
-        table[name] = xr.Variable(order, data, column.attrs)
-    return table
+def _label_columns(found: Columns, units: str | Mapping[str, str] | None) -> dict[str, str]:
+    """Put the entries of ``units`` that name columns on those columns, and return the rest."""
+    rest = {"value": units} if isinstance(units, str) else dict(units or {})
+
+    def label(name: Hashable, text: str) -> None:
+        found[name] = found[name].copy(deep=False)
+        found[name].attrs = {**found[name].attrs, "units": text}
+
+    # An error that was in its value's units stays so when those are corrected.
+    for name in list(found) if rest else ():
+        partner = "error" if name == "value" else names.error_of(found, name)
+        if partner in found and attribute(found[partner], "units") == attribute(
+            found[name], "units"
+        ):
+            label(partner, "")
+    variables = distinct(found["variable"])[1] if rest and "variable" in found else []
+    for entry in list(rest):
+        name = names.find_column(found, entry)
+        if name is None and names.role_of(entry) in found:
+            name = names.role_of(entry)
+        if name is None and entry == "time":
+            name = next(iter(names.candidates(found, "time")), None)
+        if name == "value":
+            rest["value"] = rest.pop(entry)
+        elif name is not None and (name == "level" or names.find(variables, entry) is None):
+            label(name, rest.pop(entry))
+            found.pop(f"{name}_units", None)
+    return rest
 
 
-def _stack(found: Columns, measured: Mapping[Hashable, Hashable]) -> Columns:
-    """A wide table made long: all rows of the first variable, then of the next."""
-    own = {column: _error_of(found, column) for column in measured.values()}
-    others = {n: c for n, c in found.items() if n not in own and n not in own.values()}
-    pieces = []
-    for variable, column in measured.items():
-        piece = {**others, "value": found[column]}
-        if own[column] is not None:
-            piece["error"] = found[own[column]]
-        piece = _flatten(piece, ["value"])
-        piece["value"] = as_numbers(column, piece["value"], ())
-        size, stated = piece["value"].size, spelling(attribute(found[column], "units"))
-        labels = {
-            "variable": str(variable),
-            "standard_name": attribute(found[column], "standard_name"),
-        }
-        for label, text in {**labels, "units": stated and found[column].attrs["units"]}.items():
-            if text:
-                piece[label] = xr.Variable("obs", np.full(size, text, object))
-        for label in {"value", "error"} & piece.keys():
-            piece[label] = xr.Variable("obs", piece[label].values)
-        pieces.append(piece)
-    if len(pieces) == 1:
-        return pieces[0]
-    if sum(piece["value"].size for piece in pieces) > MOST_ROWS:
-        raise SizeError(f"a table holds {MOST_ROWS:,} rows: choose fewer with variables=")
-    table = {}
-    for name in dict.fromkeys(name for piece in pieces for name in piece):
-        model = next(piece[name] for piece in pieces if name in piece)
-        if "obs" not in model.dims:
-            table[name] = model
-            continue
-        blank = {"O": "", "U": "", "S": b"", "M": np.datetime64("NaT", "s")}.get(
-            model.dtype.kind, np.nan
-        )
-        filled = [p.get(name, xr.Variable("obs", np.full(p["value"].size, blank))) for p in pieces]
-        table[name] = xr.Variable(model.dims, xr.Variable.concat(filled, "obs").values, model.attrs)
-    return table
-
-
-def _set_units(table: Columns, units: str | Mapping[str, str] | None) -> None:
-    given = dict(units) if isinstance(units, Mapping) else {}
-    for name in [n for n in given if n in table and n not in ("value", "error")]:
-        if name == "level" or not (table["variable"].values == name).any():
-            table[name] = table[name].copy(deep=False)
-            table[name].attrs["units"] = given.pop(name)
-            if name == "level":
-                table.pop("level_units", None)
-    whole = units if isinstance(units, str) else given.pop("value", "")
-    if "units" not in table:
-        whole = whole or (
-            spelling(attribute(table["value"], "units")) and table["value"].attrs["units"]
-        )
-    if not (whole or given):
+def _set_units(table: Columns, given: dict[str, str]) -> None:
+    """The ``units`` of each row: as given, else the column's, else the values' attribute."""
+    size, variable = table["value"].size, table["variable"].values
+    own = wide.stated_units(table["value"])
+    if "error" in table and "error_units" not in table and wide.stated_units(table["error"]):
+        table["error_units"] = wide.repeated(wide.stated_units(table["error"]), size)
+    if not (own or given):
         return
-    variable = table["variable"].values
-    stated = (
-        np.full(variable.size, whole, object)
-        if whole or "units" not in table
-        else table["units"].values.copy()
-    )
+    stated = table["units"].values.copy() if "units" in table else wide.repeated("", size).values
+    stated[stated == ""] = own
+    if "value" in given:
+        stated[:] = given.pop("value")
     for name, text in given.items():
         rows = variable == names.find(pd.unique(variable), name)
         if not rows.any():
             have = listing(pd.unique(variable), 20)
-            raise ObservationError(f"units= names {name!r}, but the table observes {have}")
+            raise ObservationError(
+                f"units= names {name!r}, which is no column, and the table observes {have}"
+            )
         stated[rows] = text
     table["units"] = xr.Variable("obs", stated)
     table["value"].attrs.pop("units", None)
@@ -304,4 +295,4 @@ def _set_status(table: Columns) -> None:
         if np.isin(values, codes if "flag_meanings" in column.attrs else (0, *DELIBERATE)).all():
             table["status"] = as_variable(values)
             return
-    table["status_original"] = table.pop("status")
+    names.set_aside(table, "status")

@@ -1,5 +1,7 @@
-"""The contents of single columns: numbers, text, dates and errors."""
+"""The contents of single columns: numbers, text and errors."""
 
+import re
+import unicodedata
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -8,10 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from xda.errors import ObservationError, XdaError, listing
-from xda.obs.columns import find
+from xda.obs.columns import find, find_column
+from xda.obs.numbers import MISSING, is_number, is_padded, plain, to_degrees, to_numbers
 from xda.obs.status import Status
+from xda.state.conventions import attribute
 from xda.state.time import is_date
-from xda.state.units import conversion, quantity
+from xda.state.units import conversion, quantity, spelling
 
 #: What archives write for "missing". Positive runs of nines are left out: 99999 Pa is a pressure.
 FILL_VALUES = (
@@ -19,81 +23,168 @@ FILL_VALUES = (
     *(1e20, 1e30, -1e30, 1e35, 1e36, 9.969209968386869e36, -9.99e8, -9.99e33),
 )
 _RAW = ("_FillValue", "missing_value")
+_PACKING = ("scale_factor", "add_offset")
+_REVERSED = {"lat": ("s(outh)?", "degrees_north"), "lon": ("w(est)?", "degrees_east")}
 
 
-def as_numbers(name: Hashable, column: xr.Variable, fill_values: Sequence[float]) -> xr.Variable:
+def distinct(column: xr.Variable) -> tuple[np.ndarray, list[str]]:
+    """The column's distinct contents as trimmed strings, the last empty, and each cell's index."""
+    values = column.values.ravel()
+    try:
+        which, found = pd.factorize(values)
+    except TypeError:  # cells that hold lists
+        which, found = pd.factorize(np.array([str(value) for value in values], object))
+    words = (w.decode(errors="replace") if isinstance(w, bytes) else str(w) for w in found)
+    words = (unicodedata.normalize("NFC", word).replace("\0", "").strip() for word in words)
+    return which.reshape(column.shape), [*words, ""]
+
+
+def holds_numbers(column: xr.Variable) -> bool:
+    """Whether the column is meant to be numbers, even if a few cells are not."""
+    if column.dtype.kind not in "OUT" or column.ndim != 1:
+        return column.dtype.kind in "fiu"
+    words = [word for word in distinct(column[:1000])[1] if plain(word) not in MISSING]
+    return 2 * sum(map(is_number, words)) >= max(len(words), 1) and not any(map(is_padded, words))
+
+
+def _parsed(name: Hashable, column: xr.Variable, markers: set[str], sign: float) -> np.ndarray:
+    which, words = distinct(column)
+    words = ["" if word in markers else word for word in words] if markers else words
+    if name in _REVERSED:
+        values, unread = to_degrees(str(name), words, sign)
+    else:
+        # Text that no file's habits explain is Python's, unless it has commas.
+        usual = None if any("," in word for word in words) else "."
+        values, unread = to_numbers(name, words, column.encoding.get("decimal", usual))
+    if unread.any():
+        rows = np.flatnonzero(unread[which])
+        word = words[which.flat[rows[0]]]
+        raise ObservationError(
+            f"{name!r} is not a number in rows {listing(rows)} ({word!r}): correct those cells, "
+            f"or declare them missing with fill_values=[{word!r}]"
+        )
+    return values[which]
+
+
+def as_numbers(name: Hashable, column: xr.Variable, fill_values: Sequence[Any]) -> xr.Variable:
     """Floats, with NaN for fill values."""
+    attrs = {k: v for k, v in column.attrs.items() if k not in _RAW + _PACKING}
+    sign = 1.0
+    if name in _REVERSED and "units" in attrs:
+        way, usual = _REVERSED[str(name)]
+        if re.fullmatch(rf"(°|deg(rees?)?)?[ _.]*{way}", plain(str(attrs["units"]))):
+            sign, attrs["units"] = -1.0, usual
     values = column.values
-    if values.dtype.kind not in "fiub":
-        text = pd.Series(as_text(column).values, dtype=object)
-        values = pd.to_numeric(text, errors="coerce").to_numpy(np.float64)
-        unread = np.flatnonzero(np.isnan(values) & ~text.str.lower().isin(["", "nan"]))
-        if unread.size:
-            raise ObservationError(
-                f"{name!r} is not a number in rows {listing(unread)} ({text[unread[0]]!r}): "
-                "correct or empty those cells"
-            )
-    values = values.astype(np.float64)
+    if values.dtype.kind in "fiub":
+        values = np.array(values, np.float64)
+        if sign < 0:
+            values *= sign
+    else:
+        markers = {fill.strip() for fill in fill_values if isinstance(fill, str)}
+        values = np.array(_parsed(name, column, markers, sign))
     fills = [
         *FILL_VALUES,
-        *fill_values,
-        *(f for k in _RAW for f in np.ravel(column.attrs.get(k, ()))),
+        *(
+            float(f)
+            for f in fill_values
+            if not isinstance(f, str) or re.fullmatch(r"-?\d+\.?\d*", f)
+        ),
+        *(f for k in _RAW for f in np.ravel(column.attrs.get(k, ())) if not isinstance(f, str)),
     ]
     # A fill value may have been through float32 on its way here.
-    values[np.isin(values, [*fills, *np.array(fills, np.float32)])] = np.nan
-    return xr.Variable(
-        column.dims, values, {k: v for k, v in column.attrs.items() if k not in _RAW}
-    )
+    with np.errstate(over="ignore"):
+        both = sign * np.concatenate([fills, np.array(fills, np.float32)])
+    values[pd.Index(values.ravel()).isin(both).reshape(values.shape)] = np.nan
+    if not column.attrs.keys().isdisjoint(_PACKING):
+        values = values * column.attrs.get("scale_factor", 1)
+        values = values + sign * column.attrs.get("add_offset", 0)
+    return xr.Variable(column.dims, values, attrs)
+
+
+def as_level(name: Hashable, column: xr.Variable, fill_values: Sequence[Any]) -> xr.Variable:
+    """A column that may be the vertical position: as it is, unless it has gaps or is text."""
+    if not holds_numbers(column):
+        return column
+    numbers = as_numbers(name, column, fill_values)
+    same = column.dtype.kind in "fiu" and np.array_equal(numbers.values, column.values, True)
+    return column if same else numbers
 
 
 def as_text(column: xr.Variable) -> xr.Variable:
     """Trimmed strings, empty where missing."""
-    which, distinct = pd.factorize(column.values.ravel())
-    words = [
-        word.decode(errors="replace") if isinstance(word, bytes) else word for word in distinct
-    ]
-    text = np.array([*(str(word).strip() for word in words), ""], object)
-    return xr.Variable(column.dims, text[which].reshape(column.shape), column.attrs)
+    which, words = distinct(column)
+    return xr.Variable(column.dims, np.array(words, object)[which], column.attrs)
 
 
 def as_plain(column: xr.Variable) -> xr.Variable:
     """A column that rides along, in a form that NetCDF can hold."""
-    if column.dtype != object or is_date(column.values):
+    values = column.values
+    if values.dtype == np.float16:
+        return xr.Variable(column.dims, values.astype(np.float32), column.attrs)
+    if values.dtype.kind not in "Oc":
         return column
-    kind = pd.api.types.infer_dtype(column.values.ravel(), skipna=False)
-    return column if kind == "string" else as_text(column)
+    cells = values.ravel()
+    kind = pd.api.types.infer_dtype(cells, skipna=False)
+    if kind == "string" or (is_date(values) and not pd.isna(cells).any()):
+        return column
+    kind = pd.api.types.infer_dtype(cells, skipna=True)
+    if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean"):
+        numbers = np.where(pd.isna(values), np.nan, values).astype(np.float64)
+        # Long identifiers would lose digits as floats.
+        if kind != "integer" or not (np.abs(numbers) > 2**53).any():
+            return xr.Variable(column.dims, numbers, column.attrs)
+    if kind in ("date", "datetime"):
+        dates = pd.to_datetime(cells, utc=True, errors="coerce").tz_localize(None).to_numpy()
+        return xr.Variable(column.dims, dates.reshape(values.shape), column.attrs)
+    return as_text(column)
 
 
-def as_dates(column: xr.Variable) -> xr.Variable:
-    """Dates in UTC, or numbers if the times are numbers."""
-    if column.dtype.kind in "fiuM" or is_date(column.values):
-        return column
-    text = pd.Series(as_text(column).values, dtype=object)
-    dates = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
-    if dates.isna().all() and (text != "").any():
+def _scales(
+    table: Mapping[Hashable, xr.Variable], units: str, rows: np.ndarray, what: str
+) -> np.ndarray:
+    """The factors that take errors in ``units`` to the units of their rows' values."""
+    stated = table["units"].values[rows] if "units" in table else np.full(rows.size, "")
+    which, own = pd.factorize(stated)
+    try:
+        return np.array([_scale(units, text) for text in own])[which]
+    except XdaError as problem:
         raise ObservationError(
-            f"the times are not dates ({text[text != ''].iloc[0]!r}): write them as YYYY-MM-DD hh:mm"
-        )
-    return xr.Variable(column.dims, dates.dt.tz_localize(None).to_numpy(), column.attrs)
+            f"{what} does not fit the values' units ({listing(map(repr, map(str, own)))}): "
+            "give the error in those, or state the units of both with units="
+        ) from problem
 
 
-def _given(table: Mapping[Hashable, xr.Variable], error: Any, rows: np.ndarray) -> np.ndarray:
+def _scale(source: str, target: str) -> float:
+    # A percentage of the value and a number of hundredths look alike.
+    percent = [spelling(text) in ("%", "percent") for text in (source, target)]
+    if not spelling(target) or percent == [True, False]:
+        raise XdaError(f"cannot convert {source!r} to {target!r}")
+    return conversion(source, target)[0]
+
+
+def _given(
+    table: Mapping[Hashable, xr.Variable], error: Any, rows: np.ndarray, fills: Sequence[Any]
+) -> np.ndarray:
     """The errors that one entry of ``error=`` gives to some rows."""
-    if isinstance(error, str) and find(table, error) is not None:
-        return as_numbers(error, table[find(table, error)], ()).values[rows]
     if isinstance(error, str):
-        number, units = quantity(error, "error")
-        if not units:
-            return np.full(rows.size, number)
-        stated = table["units"].values[rows] if "units" in table else np.full(rows.size, "")
-        which, distinct = pd.factorize(stated)
-        try:
-            return number * np.array([conversion(units, own)[0] for own in distinct])[which]
-        except XdaError as problem:
-            raise ObservationError(
-                f"error={error!r} does not fit the values' units ({listing(map(repr, distinct))}): "
-                "give a bare number, or state the values' units with units="
-            ) from problem
+        name = find_column(table, error)
+        if name is not None and table[name].dims == ("obs",):
+            errors = as_numbers(error, table[name], fills).values[rows]
+            units = attribute(table[name], "units")
+            what = f"the error {error!r}, in {units!r},"
+        else:
+            try:
+                errors, units = quantity(error, "error")  # type: ignore[assignment]
+            except XdaError:
+                raise ObservationError(
+                    f"error={error!r} is neither a positive quantity such as '0.5 K' nor one of "
+                    f"the columns ({listing(table, 20)})"
+                ) from None
+            what = f"error={error!r}"
+        return errors * (_scales(table, units, rows, what) if spelling(units) else 1.0)
+    if not isinstance(error, xr.DataArray) and hasattr(error, "magnitude"):
+        errors = _given(table, error.magnitude, rows, fills)
+        return errors * _scales(table, str(error.units), rows, f"the error, in {error.units},")
     try:
         return np.broadcast_to(np.asarray(error, np.float64), rows.shape)
     except (ValueError, TypeError) as problem:
@@ -102,18 +193,30 @@ def _given(table: Mapping[Hashable, xr.Variable], error: Any, rows: np.ndarray) 
         ) from problem
 
 
-def with_errors(table: Mapping[Hashable, xr.Variable], error: Any) -> xr.Variable:
-    """The ``error`` column, overridden by the argument, and checked in every row with a value."""
+def with_errors(
+    table: Mapping[Hashable, xr.Variable], error: Any, fills: Sequence[Any] = ()
+) -> xr.Variable:
+    """The ``error`` column in the values' units, overridden by the argument, and checked."""
     value, variable = table["value"].values, table["variable"].values
     errors = table["error"].values.copy() if "error" in table else np.full(value.size, np.nan)
+    own = np.isfinite(errors)
     if isinstance(error, Mapping):
-        which, distinct = pd.factorize(variable)
-        for number, name in enumerate(distinct):
-            if find(error, name) is not None:
+        which, names = pd.factorize(variable)
+        for number, name in enumerate(names):
+            entry = find(error, name)
+            if entry is None:
+                entry = next((k for k in error if find_column([name], k) is not None), None)
+            if entry is not None:
                 rows = np.flatnonzero(which == number)
-                errors[rows] = _given(table, error[find(error, name)], rows)
+                errors[rows], own[rows] = _given(table, error[entry], rows, fills), False
     elif error is not None:
-        errors[:] = _given(table, error, np.arange(value.size))
+        errors[:], own[:] = _given(table, error, np.arange(value.size), fills), False
+    if "error_units" in table:
+        which, stated = pd.factorize(table["error_units"].values)
+        for number, units in enumerate(stated):
+            if spelling(units):
+                rows = np.flatnonzero(own & (which == number))
+                errors[rows] *= _scales(table, units, rows, f"the error, in {units!r},")
     wanted = np.isfinite(value)
     if "status" in table:
         wanted &= table["status"].values == Status.USED

@@ -1,0 +1,172 @@
+"""From wide tables and grids to one row for each observation."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.errors import ObservationError, listing
+from xda.obs import columns as names
+from xda.obs.columns import Columns
+from xda.obs.values import as_numbers, holds_numbers
+from xda.state.conventions import attribute
+from xda.state.units import spelling
+
+_BLANKS = {
+    "O": "",
+    "U": "",
+    "S": b"",
+    "M": np.datetime64("NaT", "s"),
+    "m": np.timedelta64("NaT", "s"),
+}
+
+
+def standard_names(state: xr.Dataset) -> set[str]:
+    return {attribute(state.variables[name], "standard_name") for name in state.data_vars} - {""}
+
+
+def measured(
+    found: Columns, other: set[Hashable], wanted: list[str], error: Any, state: xr.Dataset | None
+) -> dict[Hashable, Hashable]:
+    """The columns that hold observations, by the variable that they observe; never ``other``."""
+    chosen: dict[Hashable, Hashable] = {}
+    for name in wanted or (error if isinstance(error, Mapping) else ()):
+        column = names.find_column(found, name)
+        if column is None:
+            raise ObservationError(
+                f"the table has no column {name}, only {listing(found, 20)}: "
+                "rename one with columns={'old': 'new'}"
+            )
+        chosen[name if names.key(name) == names.key(column) else column] = column
+    if wanted:
+        return chosen
+    partners = {name: names.error_of(found, name) for name in found}
+    taken = {*names.ROLES, *other, *partners.values(), *chosen.values()}
+    taken |= {attribute(column, "bounds") for column in found.values()}
+    given = error.values() if isinstance(error, Mapping) else [error]
+    taken |= {names.find_column(found, entry) for entry in given if isinstance(entry, str)}
+    free = [n for n, column in found.items() if n not in taken and column.dtype.kind not in "mMb"]
+    paired = [n for n in free if partners[n] is not None and not names.role_of(n)]
+    paired = [n for n in paired if found[n].dtype.kind in "fiu" or not names.is_descriptive(n)]
+    if chosen or (paired and error is None):
+        return chosen | {name: name for name in paired}
+    if "variable" in found:
+        raise ObservationError(
+            f"the table has a 'variable' column but no 'value' among {listing(found, 20)}: "
+            "name it with columns={'...': 'value'}"
+        )
+    if state is not None:
+        free = [name for name in free if name not in state.coords and name not in state.dims]
+        if known := _in_state(found, free, state):
+            return known
+    # Text with a stray word among numbers must be refused later, not passed over here.
+    numeric = [n for n in free if not names.role_of(n) and holds_numbers(found[n])]
+    plain = [name for name in numeric if not names.is_descriptive(name) and found[name].ndim]
+    picked = plain or [n for n in numeric if len(numeric) == 1 and not names.is_identifier(n)]
+    if not picked:
+        raise ObservationError(
+            f"none of the columns ({listing(found, 20)}) holds observed values: call one 'value', "
+            "or name them with variables="
+        )
+    return {name: name for name in picked}
+
+
+def _in_state(found: Columns, free: list[Hashable], state: xr.Dataset) -> dict[Hashable, Hashable]:
+    """The columns that a state has, by name or by standard name."""
+    standard, known = standard_names(state), {}
+    for name in free:
+        if names.is_descriptive(name) and not holds_numbers(found[name]):
+            continue
+        named = names.find(state.data_vars, name) is not None
+        if named or attribute(found[name], "standard_name") in standard:
+            known[name] = name
+        elif (alike := names.find(standard, name)) is not None:
+            known[name if alike in found else alike] = name
+    return known
+
+
+def flatten(found: Columns) -> Columns:
+    """Everything on the dimension ``obs``. A grid's gaps are no observations and get no rows."""
+    value = found["value"]
+    dims, size = value.dims, value.size
+    if len(dims) > 1:
+        cells = np.nonzero(~np.isnan(value.values))
+        index, size = dict(zip(dims, cells, strict=True)), cells[0].size
+    # With member_dim="time", the time labels the members of hx and not the rows.
+    members = set(found["hx"].dims if "hx" in found else ())
+    table: Columns = {}
+    for name, column in found.items():
+        foreign = [dim for dim in column.dims if dim not in dims]
+        if foreign and name in names.ROLES and not members.issuperset(foreign):
+            # A product's one time or depth often has a dimension that its fields lack.
+            if any(column.sizes[dim] != 1 for dim in foreign):
+                raise ObservationError(
+                    f"{name!r} varies along {listing(foreign)} and the values along "
+                    f"{listing(dims)}: select one, or give it the values' dimensions"
+                )
+            column = column.squeeze(foreign)
+        elif foreign and (len(dims) != 1 or "obs" in foreign):
+            continue
+        if "grid_mapping_name" in column.attrs:
+            continue
+        data, order = column.values, tuple("obs" if dim in dims else dim for dim in column.dims)
+        if not order:
+            data, order = np.broadcast_to(data, size).copy(), ("obs",)
+        elif len(dims) > 1:
+            data, order = data[tuple(index[dim] for dim in column.dims)], ("obs",)
+        table[name] = xr.Variable(order, data, column.attrs, fastpath=data.dtype.kind in "fiu")
+    return table
+
+
+def stack(found: Columns, columns: Mapping[Hashable, Hashable], fills: Sequence[Any]) -> Columns:
+    """A wide table made long: all rows of the first variable, then of the next."""
+    errors = {column: names.error_of(found, column) for column in columns.values()}
+    others = {n: c for n, c in found.items() if n not in errors and n not in errors.values()}
+    names.set_aside(others, "value")
+    pieces = []
+    for variable, column in columns.items():
+        piece = {**others, "value": as_numbers(column, found[column], fills)}
+        if errors[column] is not None:
+            piece["error"] = as_numbers(errors[column], found[errors[column]], fills)
+        piece = flatten(piece)
+        labels = {
+            "variable": str(variable),
+            "standard_name": attribute(found[column], "standard_name"),
+            "units": stated_units(piece["value"]),
+            "error_units": stated_units(piece["error"]) if "error" in piece else "",
+        }
+        for label, text in labels.items():
+            if text:
+                piece[label] = repeated(text, piece["value"].size)
+        for label in {"value", "error"} & piece.keys():
+            piece[label] = xr.Variable("obs", piece[label].values)
+        pieces.append(piece)
+    return pieces[0] if len(pieces) == 1 else _joined(pieces)
+
+
+def stated_units(column: xr.Variable) -> str:
+    units = attribute(column, "units")
+    return units if units and spelling(units) else ""
+
+
+def repeated(text: str, size: int) -> xr.Variable:
+    # np.full would make a string of its own for each row.
+    return xr.Variable("obs", np.array([text], object).repeat(size))
+
+
+def _joined(pieces: list[Columns]) -> Columns:
+    table = {}
+    for name in dict.fromkeys(name for piece in pieces for name in piece):
+        model = next(piece[name] for piece in pieces if name in piece)
+        if "obs" not in model.dims:
+            table[name] = model
+            continue
+        blank, parts = _BLANKS.get(model.dtype.kind, np.nan), []
+        for piece in pieces:
+            shape = [piece["value"].size if d == "obs" else n for d, n in model.sizes.items()]
+            fits = name in piece and piece[name].dims == model.dims
+            parts.append(piece[name].values if fits else np.full(shape, blank))
+        data = np.concatenate(parts, model.dims.index("obs"))
+        table[name] = xr.Variable(model.dims, data, model.attrs)
+    return table
