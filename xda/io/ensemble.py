@@ -204,6 +204,10 @@ def _assemble(
         if new.chunks and new.ndim == 1 and (name in model.coords or new.dtype.kind in "OSU"):
             new = new.compute(scheduler="synchronous")
         new.encoding = {key: value for key, value in new.encoding.items() if key not in _STORAGE}
+        # Two fill values can be read but not written, and both have become NaN.
+        fills: list[Any] = [new.encoding.get(key) for key in ("_FillValue", "missing_value")]
+        if fills[0] is not None and fills[1] is not None and not np.array_equal(*fills):
+            del new.encoding["missing_value"]
         variables[name] = new
     coords = list(model.coords)
     if labels is not None:

@@ -111,7 +111,7 @@ def _time_keys(files: Files, times: Mapping[str, Time]) -> dict[str, list[Any]]:
 def common_times(files: Files, member: Hashable) -> tuple[Files, str]:
     """The files at the times that all have, matched by calendar date; and what that left out."""
     found = {path: time_of(ds, member) for path, ds in files.items()}
-    times = {path: time for path, time in found.items() if time and time.values.size}
+    times = {path: t for path, t in found.items() if t and t.values.size and t.name != member}
     if len(times) < len(files) or len({(t.name, t.dim) for t in times.values()}) > 1:
         return files, ""
     keys = _time_keys(files, times)

@@ -34,7 +34,8 @@ def is_zarr(path: Path) -> bool:
     return any((path / mark).exists() for mark in _ZARR_MARKS)
 
 
-def _natural(path: str) -> list[Any]:
+def natural(path: str) -> list[Any]:
+    """The sort key that puts mem2 before mem10."""
     return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"([0-9]+)", path))]
 
 
@@ -75,7 +76,7 @@ def expand(paths: Paths, storage_options: Mapping[str, Any] | None = None) -> li
     for entry in entries:
         if not isinstance(entry, str | os.PathLike):
             raise StateError(f"a {type(entry).__name__} is no path: give a list of paths or URLs")
-        matches = sorted(_matches(os.fspath(entry), storage_options), key=_natural)
+        matches = sorted(_matches(os.fspath(entry), storage_options), key=natural)
         if not matches:
             raise StateError(f"no file matches {os.fspath(entry)}: check the path")
         for path in matches:
