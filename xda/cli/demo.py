@@ -1,21 +1,13 @@
-"""The command line."""
+"""``xda demo``."""
 
-import sys
 from pathlib import Path
 
 import click
 
-from xda.errors import XdaError
 from xda.io.write import check_target, replacing
 
 
-@click.group()
-@click.version_option(package_name="xarray-da")
-def commands() -> None:
-    """Data assimilation for NetCDF, Zarr and GRIB files."""
-
-
-@commands.command()
+@click.command()
 @click.option(
     "-o",
     "--output",
@@ -45,11 +37,3 @@ def demo(output: Path) -> None:
         f"RMSE after:  {done.rmse(done.analysis):.2f} K\n"
         f"Wrote {analysis} and {picture}"
     )
-
-
-def main() -> None:
-    """Run a command, with the user's mistakes in one line."""
-    try:
-        commands()
-    except (XdaError, OSError) as problem:
-        sys.exit(f"xda: {problem}")

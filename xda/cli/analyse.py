@@ -1,0 +1,146 @@
+"""``xda analyse``."""
+
+import math
+import os
+import warnings
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import click
+import xarray as xr
+
+from xda.cli import options as shared
+from xda.cli import summary
+from xda.cli.running import running
+from xda.errors import XdaError, XdaWarning
+from xda.io.ensemble import open_ensemble
+from xda.io.sources import is_url, require
+from xda.io.write import check_apart, check_target, replacing
+from xda.kernels.tapers import TAPERS
+from xda.methods.enkf import EnKF
+from xda.obs.status import Status
+from xda.state.layout import discover
+
+
+def _length(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+    if text is None or text.lower() == "none":
+        return None
+    return "auto" if text.lower() == "auto" else shared.number_or_text(text)
+
+
+def _target(output: str, inputs: list[str], overwrite: bool) -> Path:
+    if is_url(output):
+        raise XdaError(f"{output} is a URL: write to a local path, or use to_zarr from Python")
+    path = Path(os.path.expanduser(output))
+    check_apart(path, inputs)
+    check_target(path, overwrite)
+    if path.suffix.lower() in (".grib", ".grib2", ".grb", ".grb2"):
+        raise XdaError(f"GRIB is read but not written: call the output {path.stem}.nc or .zarr")
+    if _is_zarr(path):
+        require("writing Zarr", "zarr")
+    return path
+
+
+def _is_zarr(path: Path) -> bool:
+    return path.suffix.lower() == ".zarr"
+
+
+def _writing(analysis: xr.Dataset, path: Path) -> Any:
+    """The task that writes the values; the rest is written now."""
+    try:
+        if not _is_zarr(path):
+            return analysis.to_netcdf(path, engine="netcdf4", compute=False)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "(?s).*(Zarr format 3|Zarr V3) specification")
+            return analysis.to_zarr(path, compute=False)
+    except (TypeError, ValueError) as problem:
+        raise XdaError(
+            f"the analysis cannot be stored as {path.name} ({problem}): try the prior's own format"
+        ) from problem
+
+
+@click.command()
+@click.argument("prior", nargs=-1, required=True)
+@click.option("--obs", required=True, metavar="FILE", help="The observations.")
+@click.option("-o", "--output", required=True, metavar="OUT", help="NetCDF, or Zarr if OUT.zarr.")
+@click.option(
+    "--radius",
+    default="auto",
+    show_default=True,
+    callback=_length,
+    metavar="LENGTH",
+    help="Where an observation's weight reaches zero: '800 km', auto or none.",
+)
+@click.option(
+    "--vertical-radius",
+    callback=_length,
+    metavar="LENGTH",
+    help="The same in the vertical: '200 hPa'.",
+)
+@click.option("--taper", type=click.Choice(list(TAPERS)), help="The weight's shape.")
+@click.option("--inflation", type=float, help="Multiplies the prior covariance.")
+@click.option("--rtps", type=float, help="Relaxation to the prior's spread, 0 to 1.")
+@click.option("--rtpp", type=float, help="Relaxation to the prior's perturbations, 0 to 1.")
+@click.option(
+    "--variables",
+    multiple=True,
+    callback=shared.names,
+    metavar="NAMES",
+    help="Update only these variables of the state: t,q.",
+)
+@click.option(
+    "--window",
+    callback=_length,
+    metavar="TIME",
+    help="How far an observation may be from the state's time: '3 h'.",
+)
+@click.option(
+    "--background-check",
+    type=float,
+    help="Reject observations this many sqrt(spread^2 + error^2) from the prior.",
+)
+@click.option("--stride", type=int, help="Approximate: weights at every so-many-th column.")
+@click.option("--max-obs", type=int, help="Approximate: only the nearest so many for a column.")
+@shared.reading
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+@click.option("--overwrite", is_flag=True, help="Replace OUT if it exists.")
+def analyse(
+    prior: tuple[str, ...],
+    obs: str,
+    output: str,
+    scheduler: str | None,
+    overwrite: bool,
+    **options: Any,
+) -> None:
+    """Assimilate observations into an ensemble, by the LETKF.
+
+    PRIOR is one NetCDF, Zarr or GRIB file, or one for each member.
+    """
+    given = {f.name: options[f.name] for f in fields(EnKF) if options.get(f.name) is not None}
+    method = EnKF(**{**given, "radius": options["radius"]})
+    paths, obs = shared.files(prior), os.path.expanduser(obs)
+    target = _target(output, [*paths, obs], overwrite)
+    opening: dict[str, Any] = {"member_dim": method.member_dim, "axes": method.axes}
+    warnings.filterwarnings("ignore", summary.COUNTED, XdaWarning)
+
+    with running(scheduler) as runner, open_ensemble(paths, **opening) as state:
+        table = shared.make_table(shared.read_observations(obs, options), options, state)
+        with runner.stage("preparing"):
+            analysis = method.analyse(state, table)
+            columns = {name for name, c in table.variables.items() if c.dims == ("obs",)}
+            layout, _ = discover(state, method.member_dim, method.axes, columns - {"level", "obs"})
+            status, before = summary.compare(method, state, table, layout.members)
+        with replacing(target.absolute()) as temporary:
+            runner.write(_writing(analysis, temporary), temporary.parent)
+            # Something else may have taken the name meanwhile.
+            check_target(target, overwrite)
+        with runner.stage("checking"), open_ensemble(target, **opening) as written:
+            used = status == Status.USED
+            after = summary.fit_after(method, written, table, used, layout.members)
+
+    length = analysis.attrs["xda_radius"]
+    radius = f"{length:g} {layout.distance_units}".strip() if math.isfinite(length) else "none"
+    chosen = method.radius == "auto" and math.isfinite(length)
+    summary.show(table, status, before, after, radius + " (chosen automatically)" * chosen)
+    click.echo(f"Wrote {target}")

@@ -1,0 +1,71 @@
+"""What an analysis did: which observations it used, and how well the state fits them."""
+
+import math
+import warnings
+from dataclasses import replace
+
+import click
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda.cli.terminal import echo_table
+from xda.methods.method import Observing
+from xda.obs.status import Status, tally
+
+#: Model equivalents held at a time; only their mean is kept.
+_BATCH = 2 * 10**7
+#: The library's count of unused rows, which the summary gives in full.
+COUNTED = r"\d+ of \d+ observations are not used"
+
+
+def compare(
+    options: Observing, state: xr.Dataset, table: xr.Dataset, members: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's status, and its value less the ensemble mean."""
+    size = table.sizes["obs"]
+    status, misfit = np.zeros(size, np.int8), np.full(size, np.nan)
+    count = max(1, math.ceil(size * members / _BATCH))
+    # Interleaved, so that no batch lacks what the whole table has.
+    for rows in (slice(k, None, count) for k in range(count)):
+        seen = options.observe(state, table.isel(obs=rows))
+        mean = seen["hx"].mean([dim for dim in seen["hx"].dims if dim != "obs"], skipna=False)
+        status[rows], misfit[rows] = seen["status"].values, seen["value"].values - mean.values
+    return status, misfit
+
+
+def fit_after(
+    options: Observing, written: xr.Dataset, table: xr.Dataset, used: np.ndarray, members: int
+) -> np.ndarray:
+    """The analysis's misfit at the rows used; NaN if their hx came from an outside operator."""
+    misfit = np.full(used.size, np.nan)
+    if used.any() and "hx" not in table.variables:
+        unchecked = replace(options, background_check=None)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the prior has had them all
+            misfit[used] = compare(unchecked, written, table.isel(obs=used), members)[1]
+    return misfit
+
+
+def _figure(value: float) -> str:
+    return f"{value:.4g}" if np.isfinite(value) else "-"
+
+
+def show(
+    table: xr.Dataset, status: np.ndarray, before: np.ndarray, after: np.ndarray, radius: str
+) -> None:
+    used = status == Status.USED
+    click.echo(f"Observations: {used.sum():,} used of {status.size:,}")
+    for reason, count in tally(status[~used]).items():
+        click.echo(f"  rejected, {reason.replace('_', ' ')}: {count:,}")
+    stated = table["units"].values if "units" in table.variables else ""
+    columns = {"variable": table["variable"].values, "units": stated, "old": before, "new": after}
+    rows = [["variable", "used", "rms before", "rms after", "bias before", "bias after", "units"]]
+    for (name, units), own in pd.DataFrame(columns)[used].groupby(["variable", "units"]):
+        misfits = own[["old", "new"]].to_numpy()
+        figures = map(_figure, [*np.sqrt((misfits**2).mean(0)), *misfits.mean(0)])
+        rows.append([name or "value", f"{len(own):,}", *figures, units or "as the state"])
+    if used.any():
+        click.echo("Fit (observation minus ensemble mean):")
+        echo_table(rows)
+    click.echo(f"Radius: {radius}")
