@@ -49,6 +49,11 @@ def _figures(cells: list[str]) -> int:
     return sum(is_number(cell) or bool(_DATED.match(plain(cell))) for cell in cells)
 
 
+def _roles(cells: list[str]) -> int:
+    """How many cells are usual names of columns."""
+    return sum(bool(role_of(split_header(cell)[0])) for cell in cells if cell[:1].isalpha())
+
+
 def _heading(line: str, separator: str) -> list[str]:
     cells = _cells(re.sub(r"^\s*[#%]+ *", "", line), separator)
     if separator != " ":
@@ -72,23 +77,22 @@ def _propose(lines: list[str], separator: str, aligned: bool) -> tuple[int, Layo
         [] if skip else _cells(line, separator) for line, skip in zip(lines, comment, strict=True)
     ]
     figures = [_figures(row) for row in rows]
-    roles = [
-        sum(bool(role_of(split_header(c)[0])) for c in row) if n < 200 else 0
-        for n, row in enumerate(rows)
-    ]
-    widths = [len(row) for row, count in zip(rows, figures, strict=True) if count]
-    # Lines such as "Exported,2020-01-01" above the table are narrower than its rows.
-    full = [w for w in widths if 2 * w > max(widths)]
-    start = next(
-        (n for n, row in enumerate(rows) if figures[n] and len(row) in full and roles[n] < 2),
-        len(rows),
-    )
+    roles = [_roles(row) for row in rows]
+    # Lines such as "Exported,2020-01-01" are no rows if they are narrow or above known names.
+    wordy = [n for n in range(len(rows)) if roles[n] and not figures[n]]
+    top = max(wordy, key=roles.__getitem__, default=0)
+    filled = [n for n in range(top, len(rows)) if figures[n]]
+    widest = max((len(rows[n]) for n in filled), default=0)
+    full = [len(rows[n]) for n in filled if 2 * len(rows[n]) > widest]
+    start = next((n for n in filled if 2 * len(rows[n]) > widest and roles[n] < 2), len(rows))
     width = median_low(full) if full else 0
     ranked = []
     for n in range(start):
         cells = _heading(lines[n], separator) if comment[n] or aligned else rows[n]
-        named = sum(bool(role_of(split_header(cell)[0])) for cell in cells)
+        named = _roles(cells)
         if len(cells) < max(width, 1) or _RULE.fullmatch(lines[n]):
+            continue
+        if len(cells) == 1 and re.search("[,;|]", cells[0]):
             continue
         if (_figures(cells) and named < 2) or (aligned and full and len(cells) != width):
             continue
@@ -96,30 +100,37 @@ def _propose(lines: list[str], separator: str, aligned: bool) -> tuple[int, Layo
     if not ranked:
         return None
     rank, headers = max(ranked)
-    at = -rank[-1] + 1
+    at = 1 - rank[-1]
+    if not full and (not rank[0] or any(re.search(r"\d", "".join(row)) for row in rows[at:])):
+        # Without figures this is a header with no rows, or else the wrong separator.
+        return None
     units: list[str] = []
-    while at < start:
-        cells = _heading(lines[at], separator) if comment[at] else rows[at]
-        if cells and not _RULE.fullmatch(lines[at]):
-            if not units and _is_units_row(cells, headers, comment[at] and rank[1], aligned):
-                units = [tidy_units(re.sub(r"^[(\[](.*)[)\]]$", r"\1", cell)) for cell in cells]
-            elif not comment[at]:
-                break
-        at += 1
+    below = max(rows[start : start + 20], key=_figures, default=[])
+    for n in range(at, min(start + 1, len(rows))):
+        cells = _heading(lines[n], separator) if comment[n] else rows[n]
+        if _RULE.fullmatch(lines[n]):
+            at = n + 1
+        elif comment[n] and rank[1]:
+            continue
+        elif not units and _is_units_row(cells, below, len(headers), aligned):
+            units = [tidy_units(re.sub(r"^[(\[](.*)[)\]]$", r"\1", cell)) for cell in cells]
+            at = n + 1
+        elif rows[n]:
+            break
     sample = [row for row in rows[at:] if row and row != headers]
     return sum(figures[at:]), Layout(separator, aligned, headers, units, sample, at + 1)
 
 
-def _is_units_row(cells: list[str], headers: list[str], remark: bool, aligned: bool) -> bool:
-    if remark or len(cells) > len(headers) or _figures([c for c in cells if c != "1"]):
+def _is_units_row(cells: list[str], below: list[str], width: int, aligned: bool) -> bool:
+    """Whether the cells are words above the figures of the row ``below``."""
+    if len(cells) > width or (aligned and len(cells) < width):
         return False
-    if aligned and len(cells) < len(headers):
-        return False
-    # A station that has reported nothing has words in its first cells only.
-    stated = [n for n, cell in enumerate(cells) if plain(cell) not in MISSING - {"m", "mm"}]
-    return (
-        bool(stated) and stated[-1] > 0 and not all(cells[n] == "M" for n in stated[1:] or stated)
-    )
+    # A station that has reported nothing has gaps there, which may be written M.
+    above = [cell for cell, lower in zip(cells, below, strict=False) if _figures([lower])]
+    stated = [cell for cell in above if plain(cell) not in MISSING or cell in ("m", "mm")]
+    words = [cell for cell in stated if not re.search(r"^[-+]?\d|\s\d", cell)]
+    # "1" is the unit of a fraction.
+    return len(words) > cells.count("1") and not _figures([cell for cell in cells if cell != "1"])
 
 
 def _join_clocks(text: str) -> str:
@@ -142,7 +153,7 @@ def find_layout(path: object, text: bytes) -> Layout:
     lines = lines[:-1] if len(lines) > SAMPLE_LINES or len(text) > 1 << 21 else lines
     if not any(line.strip() for line in lines):
         raise ObservationError(f"{path} is empty: give a table with a header and rows")
-    separators = "\t;|,"
+    separators = "".join(mark for mark in "\t;|," if any(mark in line for line in lines))
     if declared := re.match(r'"?sep=(.)"?[;,\t ]*$', lines[0], re.IGNORECASE):
         separators, lines[0] = declared[1], ""
     proposals = [
@@ -160,20 +171,20 @@ def find_layout(path: object, text: bytes) -> Layout:
         if options:
             layout, change = next((option for option in options if _fits(option[0])), options[0])
             text = text if change is str else change(text.decode()).encode()
-        elif best and not any(re.search(r"\d", "".join(row)) for row in best[1].sample):
+        elif best:
             layout = best[1]
     if layout is None:
         raise ObservationError(
             f"{path} has no header with a name for each column: add one such as lat,lon,value, and "
             "put quotes around cells that hold the separator, as decimal commas may"
         )
-    layout.body = _body(text, layout)
+    layout.body = _body(path, text, layout)
     kept = layout.body[: 1 << 21].split(b"\n", SAMPLE_LINES)[:-1][:SAMPLE_LINES]
     layout.sample = [row for line in kept if (row := _cells(line.decode(), layout.separator))]
     return layout
 
 
-def _body(text: bytes, layout: Layout) -> bytes:
+def _body(path: object, text: bytes, layout: Layout) -> bytes:
     """The rows. Other lines among them are emptied, which keeps the lines' numbers."""
     *top, body = (text if text.endswith(b"\n") else text + b"\n").split(
         b"\n", layout.first_line - 1
@@ -184,7 +195,15 @@ def _body(text: bytes, layout: Layout) -> bytes:
         if cells == layout.headers or (layout.units and len(cells) == len(layout.units)):
             body = body.replace(b"\n" + line + b"\n", b"\n\n")
     if re.search(rb"\n[ \t]*[#%/`]", body):
-        body = re.sub(b"\n" + _COMMENT.encode() + b".*", b"\n", body)
+        comment = re.compile(b"\n" + _COMMENT.encode() + b"(.*)")
+        lines = (_cells(found[1].decode(), layout.separator) for found in comment.finditer(body))
+        rows = [row for row in lines if len(row) == len(layout.headers) and _figures(row) > 1]
+        if rows:
+            warn(
+                f"{len(rows)} lines of {path} look like rows ({listing(rows[0])}) but begin as "
+                "comments, and are left out: delete them, or put quotes around their first cell"
+            )
+        body = comment.sub(b"\n", body)
     end = len(body) - 1
     while end > 0:
         start = body.rfind(b"\n", 0, end)
@@ -204,9 +223,9 @@ def _is_footer(line: str, layout: Layout) -> bool:
     if _SUMMARY.fullmatch(plain(filled[0])):
         # "mean" may also be a column's ordinary content.
         column = cells.index(filled[0])
-        above = [row[column] for row in layout.sample[:-1] if len(row) > column]
+        above = [row[column] for row in layout.sample if len(row) > column]
         name = layout.headers[column] if column < len(layout.headers) else ""
-        return role_of(name) != "variable" and filled[0] not in above
+        return role_of(name) != "variable" and above.count(filled[0]) < 2
     remark = re.match(r"[^\W\d][\w ]*:(\s|$)|©|\(\d+ rows?\)|\d+ (rows|records)", line.lstrip('" '))
     if remark and len(cells) != len(layout.headers):
         return True

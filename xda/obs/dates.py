@@ -86,7 +86,7 @@ def clock(word: str) -> tuple[float, bool] | None:
 
 
 @lru_cache(256)
-def _month(name: str) -> int | None:
+def month_number(name: str) -> int | None:
     fits = [n for n, names in enumerate(_MONTHS, 1) if f" {name}" in f" {names}"]
     return fits[0] if len(fits) == 1 else None
 
@@ -153,7 +153,7 @@ def _day(parts: tuple[str, ...], day_first: bool, order: str) -> np.datetime64 |
         month, day, year = parts
         if not day.isdigit() or (month.isdigit() and day_first):
             month, day = day, month
-    number = int(month) if month.isdigit() else _month(month)
+    number = int(month) if month.isdigit() else month_number(month)
     if number is None or not (day + year).isdigit() or (len(year) < 4 and "y" not in order):
         return None
     century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900  # as strptime has it
@@ -190,8 +190,8 @@ def to_dates(
     dates, zoned = np.full(len(words), NOT_A_TIME), np.zeros(len(words), bool)
     if exact or order != "ydm":
         try:
-            # pandas reads "now" and "today" whatever the format.
-            some = text.where(~text.isin(["now", "today"]))
+            # pandas reads "now" and "today" whatever the format, and any four digits as a year.
+            some = text.where(~text.isin(["now", "today"]) if exact else text.str.len() > 5)
             quick = pd.to_datetime(some, format=exact or "ISO8601", utc=True, errors="coerce")
         except (ValueError, re.error) as problem:
             raise ObservationError(f"date_format={date_format!r} is no format: {problem}") from None

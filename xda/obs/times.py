@@ -10,7 +10,7 @@ import xarray as xr
 
 from xda.errors import ObservationError
 from xda.obs.columns import Columns, candidates, key, set_aside
-from xda.obs.dates import COMPACT, NOT_A_TIME, clock, lapse, to_dates, zone_offset
+from xda.obs.dates import COMPACT, NOT_A_TIME, clock, lapse, month_number, to_dates, zone_offset
 from xda.obs.numbers import MISSING, is_number, plain
 from xda.obs.values import as_numbers, distinct
 from xda.state.conventions import attribute
@@ -101,7 +101,12 @@ def _parts(found: Columns) -> dict[str, Hashable]:
 
 
 def _calendar_days(found: Columns, names: list[Hashable], fills: Sequence[Any]) -> xr.Variable:
-    year, month, day = (as_numbers(name, found[name], fills) for name in names)
+    columns = [found[name] for name in names]
+    if columns[1].dtype.kind not in "fiu":
+        which, words = distinct(columns[1])
+        words = [str((len(word) > 2 and month_number(plain(word))) or word) for word in words]
+        columns[1] = xr.Variable(columns[1].dims, np.array(words, object)[which])
+    year, month, day = (as_numbers(n, c, fills) for n, c in zip(names, columns, strict=True))
     if (year.values < 100).any():
         raise ObservationError(
             f"{names[0]!r} has years without a century: write them in full, or set the column "
@@ -129,10 +134,12 @@ def _time_of_day(column: xr.Variable, dated: bool) -> tuple[xr.Variable, Any] | 
     given = [word for word in words if word not in MISSING]
     if not given or any(clock(word) is None for word in given):
         return None
+    if not dated and not any(":" in word for word in given):
+        return None
     if all(word.isdigit() for word in given):
         # Only a fixed width tells 0600 and 06 from model times.
         widths = {len(word) for word in given}
-        if not dated or len(widths) > 1 or widths == {1}:
+        if len(widths) > 1 or widths == {1}:
             return None
     seconds, zoned = np.array([clock(word) or (np.nan, False) for word in words]).T
     return xr.Variable(column.dims, lapse(seconds)[which]), zoned.astype(bool)[which]

@@ -113,12 +113,15 @@ def as_level(name: Hashable, column: xr.Variable, fill_values: Sequence[Any]) ->
 def as_text(column: xr.Variable) -> xr.Variable:
     """Trimmed strings, empty where missing."""
     which, words = distinct(column)
-    return xr.Variable(column.dims, np.array(words, object)[which], column.attrs)
+    return xr.Variable(column.dims, np.array(words, object)[which], column.attrs, fastpath=True)
 
 
 def as_plain(column: xr.Variable) -> xr.Variable:
     """A column that rides along, in a form that NetCDF can hold."""
     values = column.values
+    if str(column.attrs.get("dtype")).startswith("timedelta64"):
+        # A duration that xarray stored, in a file opened without decoding those.
+        return xr.coders.CFTimedeltaCoder().decode(column).load()
     if values.dtype == np.float16:
         return xr.Variable(column.dims, values.astype(np.float32), column.attrs)
     if values.dtype.kind not in "Oc":

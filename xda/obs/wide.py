@@ -115,7 +115,7 @@ def flatten(found: Columns) -> Columns:
             data, order = np.broadcast_to(data, size).copy(), ("obs",)
         elif len(dims) > 1:
             data, order = data[tuple(index[dim] for dim in column.dims)], ("obs",)
-        table[name] = xr.Variable(order, data, column.attrs, fastpath=data.dtype.kind in "fiu")
+        table[name] = xr.Variable(order, data, column.attrs, fastpath=True)
     return table
 
 
@@ -152,7 +152,7 @@ def stated_units(column: xr.Variable) -> str:
 
 def repeated(text: str, size: int) -> xr.Variable:
     # np.full would make a string of its own for each row.
-    return xr.Variable("obs", np.array([text], object).repeat(size))
+    return xr.Variable("obs", np.array([text], object).repeat(size), fastpath=True)
 
 
 def _joined(pieces: list[Columns]) -> Columns:
