@@ -9,6 +9,8 @@ dependencies:
   - cftime
   - click
   - dask
+  - h5netcdf
+  - h5py
   - iris-sample-data
   - matplotlib-base
   - netcdf4

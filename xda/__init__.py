@@ -3,7 +3,7 @@
 from importlib.metadata import version as _version
 
 from xda import accessor as _accessor  # noqa: F401
-from xda import operators
+from xda import operators, qc
 from xda.errors import ObservationError, OptionError, SizeError, StateError, XdaError, XdaWarning
 from xda.io.ensemble import open_ensemble
 from xda.io.observations import open_observations
@@ -26,4 +26,5 @@ __all__ = [
     "open_ensemble",
     "open_observations",
     "operators",
+    "qc",
 ]

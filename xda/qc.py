@@ -18,7 +18,7 @@ from xda.errors import ObservationError, OptionError, warn
 from xda.io.observations import read
 from xda.obs import boxes
 from xda.obs.averages import averaged
-from xda.obs.status import DELIBERATE, Status, as_variable, flag
+from xda.obs.status import Status, as_variable, flag, initial
 from xda.obs.table import as_table
 from xda.state import units
 
@@ -66,7 +66,7 @@ def monitor(obs: Any, where: Any) -> xr.Dataset:
         that from the table. Rows that are already left out keep their reason.
     """
     table = _table(obs)
-    mask, status = np.asarray(where(table) if callable(where) else where), _status(table)
+    mask, status = np.asarray(where(table) if callable(where) else where), initial(table)
     if mask.dtype != bool or mask.shape not in ((), status.shape):
         raise ObservationError(
             f"where must be true or false for each of the {status.size} rows, not {mask.dtype} of "
@@ -142,21 +142,6 @@ def _table(obs: Any) -> xr.Dataset:
     return as_table(read(obs) if isinstance(obs, str | os.PathLike) else obs)
 
 
-def _status(table: xr.Dataset) -> np.ndarray:
-    """Each row's status as an analysis would start from it."""
-    status = np.zeros(table.sizes["obs"], np.int8)
-    if "status" in table:
-        # What an earlier state decided stands only together with that state's hx.
-        old = table["status"].values
-        status[:] = old if "hx" in table else old * np.isin(old, DELIBERATE)
-    if "monitor" in table:
-        marks = table["monitor"].values
-        if marks.dtype.kind not in "fiub":
-            marks = pd.Series(marks, dtype=object).str.lower().isin(["true", "yes", "y", "1"])
-        flag(status, np.nan_to_num(np.asarray(marks)) != 0, Status.MONITOR_ONLY)
-    return status
-
-
 def _names(names: _Names | None) -> list[str]:
     return [names] if isinstance(names, str) else list(names or ())
 
@@ -166,7 +151,7 @@ class _Rows:
 
     def __init__(self, obs: Any, by: _Names, coordinates: _Names) -> None:
         table = self.table = _table(obs)
-        self.coordinates, self.status = _names(coordinates), _status(table)
+        self.coordinates, self.status = _names(coordinates), initial(table)
         self.at = boxes.positions(table, self.coordinates)
         self.live = (self.status == Status.USED) & np.isfinite(self.at[0])
         self.live &= np.isfinite(table["value"].values) & (table["error"].values > 0)

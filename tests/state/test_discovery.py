@@ -305,3 +305,39 @@ def test_land_tiles_with_zeros_for_positions():
     )
     seen = state.da.observe({"lat": [45.5, 30], "lon": [25, 15], "value": 45, "error": 1})
     np.testing.assert_allclose(seen.hx, [45.5, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("state", "row", "factor"),
+    [
+        ("10000.0 Pa", "hPa", 100),
+        ("1", "Percent", 100),
+        ("kg kg**-1", "g/kg", 1000),
+        ("1e-6", "1", 1e-6),
+    ],
+)
+def test_spellings_of_units(state, row, factor):
+    seen = (
+        (series([0]) + 1)
+        .assign_attrs(units=state)
+        .da.observe({"lat": 0, "lon": 0, "value": 0, "error": 1, "units": row})
+    )
+    assert float(seen.hx[0]) == pytest.approx(factor)
+
+
+@quiet
+def test_profiles_are_not_taken_for_surface_reports():
+    profile = {"lat": 0, "lon": 0, "depth": [2, 500], "value": 0, "error": 1}
+    top = series([0]).assign_coords(depth=((), 5.0, {"units": "m"}))
+    assert top.da.observe(profile).status.values.tolist() == [0, Status.OUTSIDE_LEVELS]
+    screen = series([0]).assign_attrs(standard_name="air_temperature")
+    with pytest.warns(xda.XdaWarning, match="levels are ignored"):
+        screen.da.observe({"lat": 0, "lon": 0, "level": [850, 500], "Air Temperature": 0}, error=1)
+
+
+@quiet
+def test_an_impossible_date_is_flagged_with_one_time_too():
+    assert days(series(pd.to_datetime(["2001-02-28"])), ["2001-02-28", "2001-02-30"]) == [
+        0,
+        "INVALID_TIME",
+    ]

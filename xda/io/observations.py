@@ -14,7 +14,7 @@ from xda.errors import ObservationError, OptionError, XdaError
 from xda.io import classic, dart
 from xda.io.datasets import read_dataset
 from xda.io.text import read_text
-from xda.obs.formats import flatten, relabel
+from xda.obs.formats import flatten
 from xda.obs.table import as_table
 
 _CLASSIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
@@ -51,7 +51,6 @@ def open_observations(
     data = read(
         path, fill_values=fills, encoding=encoding, decimal=decimal, date_format=date_format
     )
-    data, columns = relabel(data, columns)
     return as_table(data, error, variables, columns, units, fills, date_format=date_format)
 
 

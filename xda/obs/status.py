@@ -53,3 +53,19 @@ def tally(status: np.ndarray) -> dict[str, int]:
     """How many rows have each status that occurs."""
     counts = np.bincount(status, minlength=len(Status))
     return {code.name.lower(): int(counts[code]) for code in Status if counts[code]}
+
+
+def initial(table: xr.Dataset) -> np.ndarray:
+    """Each row's status before it meets a state."""
+    columns = table.variables
+    status = np.zeros(table.sizes["obs"], np.int8)
+    if "status" in columns:
+        # What an earlier state decided stands only together with that state's hx.
+        old = columns["status"].values
+        status[:] = old if "hx" in columns else old * np.isin(old, DELIBERATE)
+    if "monitor" in columns:
+        marks = columns["monitor"].values
+        if marks.dtype.kind not in "fiub":
+            marks = np.isin(np.char.lower(marks.astype(str)), ["true", "yes", "y", "1"])
+        flag(status, np.nan_to_num(marks) != 0, Status.MONITOR_ONLY)
+    return status

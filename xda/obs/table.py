@@ -9,7 +9,7 @@ import xarray as xr
 
 from xda.errors import ObservationError, SizeError, listing
 from xda.obs import columns as names
-from xda.obs import wide
+from xda.obs import formats, wide
 from xda.obs.columns import Columns
 from xda.obs.status import DELIBERATE, as_variable
 from xda.obs.times import assign_time, time_parts
@@ -76,7 +76,7 @@ def as_table(
     date_format: str | None = None,
 ) -> xr.Dataset:
     """``observations``, told by a ``state`` which columns of a wide table are meant."""
-    ds = _as_dataset(data)
+    ds, columns = formats.relabel(formats.flatten(as_dataset(data)), columns)
     version = ds.attrs.get("xda_format_version", FORMAT_VERSION)
     if not str(version).isdigit() or int(version) > FORMAT_VERSION:
         raise ObservationError("the table was stored by a newer xda: upgrade to open it")
@@ -155,7 +155,7 @@ def _assembled(table: Columns, coords: set[Hashable], attrs: dict[Any, Any]) -> 
     return xr.Dataset(stored, attrs=attrs).set_coords(marked)
 
 
-def _as_dataset(data: Any) -> xr.Dataset:
+def as_dataset(data: Any) -> xr.Dataset:
     if isinstance(data, xr.Dataset):
         return data
     if isinstance(data, xr.DataArray):

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda.errors import ObservationError, listing
+from xda.errors import ObservationError, listing, warn
 from xda.kernels.cells import Weights, along
-from xda.obs.columns import find
+from xda.obs.columns import find, key
 from xda.obs.observed import Observed
-from xda.obs.status import DELIBERATE, Status, flag
+from xda.obs.status import Status, flag, initial
 from xda.operators import placement
 from xda.operators.builtin import Operator
 from xda.operators.request import Request, Source, unit_change
@@ -20,6 +20,7 @@ from xda.state import stencil
 from xda.state.grids import Grid
 from xda.state.heights import HeightScale
 from xda.state.layout import Field, Layout
+from xda.state.vertical import SURFACE_LAYER
 
 Operators = Mapping[str, Callable[[xr.Dataset], Any]]
 
@@ -45,18 +46,7 @@ class Matcher:
         columns = self.table.variables
         self.given = self._given_hx() if "hx" in columns else None
         self.value, self.error = columns["value"].values, columns["error"].values
-        self.status = np.zeros(self.value.size, np.int8)
-        if "status" in columns:
-            # What an earlier state decided stands only together with that state's hx.
-            old = columns["status"].values
-            self.status[:] = old if self.given is not None else old * np.isin(old, DELIBERATE)
-        if "monitor" in columns:
-            monitor = columns["monitor"].values
-            if monitor.dtype.kind not in "fiub":
-                monitor = (
-                    pd.Series(monitor, dtype=object).str.lower().isin(["true", "yes", "y", "1"])
-                )
-            flag(self.status, np.nan_to_num(np.asarray(monitor)) != 0, Status.MONITOR_ONLY)
+        self.status = initial(self.table)
         flag(self.status, ~np.isfinite(self.value), Status.MISSING_VALUE)
         needed = self.given is None or self.localized
         self.at = placement.positions(self.layout, self.table, self.status, needed)
@@ -116,15 +106,22 @@ class Matcher:
             return own if len(own) == 1 else []
         if find(fields, name) is not None:
             return [fields[find(fields, name)]]
-        wanted = {name}
+        wanted = {key(name)}
         if "standard_name" in self.table.variables:
-            wanted.add(self.table.variables["standard_name"].values[rows[0]])
-        matches = [f for f in fields.values() if f.standard_name in wanted - {"", "unknown"}]
+            wanted.add(key(self.table.variables["standard_name"].values[rows[0]]))
+        matches = [f for f in fields.values() if key(f.standard_name) in wanted - {"", "unknown"}]
         if len(matches) > 1 and self.given is None:
             raise ObservationError(
                 f"{name!r} could be any of {listing(f.name for f in matches)}: put the one you "
                 "mean in the 'variable' column, or rename the column with columns="
             )
+        if matches and self.given is None and placement.varies_in_height(self.table, rows):
+            vertical = matches[0].vertical
+            if vertical is None or (vertical.at_surface and vertical.kind != "depth"):
+                warn(
+                    f"{name!r} is matched to {matches[0].name!r} by its standard name. That has no "
+                    "levels, so the observations' levels are ignored: select the surface reports"
+                )
         return matches[:1]
 
     def _inputs(self, name: str, operator: Callable[..., Any]) -> list[Field]:
@@ -229,6 +226,13 @@ class Matcher:
         levels, level = None, None
         if vertical and vertical.at_surface:
             levels = np.zeros((1, rows.size), np.intp), np.ones((1, rows.size))
+            if vertical.kind == "depth":
+                below = placement.levels(self.table, rows, vertical, strict=False)
+                flag(
+                    reason,
+                    np.isfinite(below) & (below * vertical.metres > SURFACE_LAYER),
+                    Status.OUTSIDE_LEVELS,
+                )
         elif vertical and not getattr(operator, "profiles", False):
             level = placement.levels(self.table, rows, vertical, strict=not plain)
             if vertical.values.size == 1:

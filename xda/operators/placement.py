@@ -69,8 +69,8 @@ def times(layout: Layout, table: xr.Dataset, status: np.ndarray, window: Any) ->
     if not strict and (not time.dates or stamps.dtype.kind not in "MO"):
         return index
     index, offset, inside = time.assign(stamps, window)
-    # A missing time matters only if times do; a date that the calendar lacks always does.
-    flag(status, np.isnan(offset) & (strict | pd.notna(stamps)), Status.INVALID_TIME)
+    # A column with no time in it at all says nothing about a state with one time.
+    flag(status, np.isnan(offset) & (strict | pd.notna(stamps).any()), Status.INVALID_TIME)
     if strict:
         flag(status, ~inside, Status.OUTSIDE_WINDOW)
     elif (far := (np.abs(offset) > DAY) & (status == Status.USED)).any():
@@ -91,6 +91,13 @@ def _level_columns(table: xr.Dataset, vertical: Vertical) -> list[Hashable]:
     alike = [name for name in table.variables if re.fullmatch(pattern, key(name))]
     found = [name for name in dict.fromkeys([*own, *alike]) if name is not None]
     return [n for n in found if table[n].dims == ("obs",) and table[n].dtype.kind in "fiu"]
+
+
+def varies_in_height(table: xr.Dataset, rows: np.ndarray) -> bool:
+    """Whether rows look like profiles, by a column of levels, pressures or depths."""
+    own = (n for n in table.variables if re.fullmatch(r"level|(air_)?pres(sure)?|depth", key(n)))
+    columns = (table.variables[n] for n in own if table.variables[n].dims == ("obs",))
+    return any(pd.Series(column.values[rows]).nunique() > 1 for column in columns)
 
 
 def levels(

@@ -10,7 +10,7 @@ from xda.errors import OptionError, XdaError
 #: Spellings found in files that Pint lacks or reads as something else (C as coulomb, mb as
 #: millibarn), keyed in lower case without spaces and underscores.
 _SPELLINGS = {
-    r"(deg(ree)?s?|°|º)?(c|celsius|centigrade)": "degC",
+    r"(deg(ree)?s?|°|º)?(c|cel[sc]ius|centigrade)": "degC",
     r"(deg(ree)?s?|°|º)?(f|fahrenheit)": "degF",
     r"(deg(ree)?s?|°|º)?(k|kelvins?)": "K",
     r"mb|mbars?|millibars?|hpa|hectopascals?": "hPa",
@@ -19,6 +19,7 @@ _SPELLINGS = {
     r"gpm|geopotentialmet(er|re)s?|met(er|re)s?": "m",
     r"kts?|kn|knots?": "knot",
     r"\(0-1\)|0-1|fraction|unitless|dimensionless|1": "1",
+    r"%|percent|pct": "percent",
     r"psu|pss-?78|ppt|1e-0?3|0\.001": "g/kg",
 }
 _UNSTATED = {"", "-", "~", "none", "nan", "unknown", "n/a"}
@@ -33,6 +34,12 @@ def spelling(units: object) -> str:
     return next((to for pattern, to in _SPELLINGS.items() if re.fullmatch(pattern, key)), text)
 
 
+def _scaled(units: str) -> tuple[float, str]:
+    """CF allows a factor in front, as in "1e-6 m"; Pint does not."""
+    found = re.fullmatch(r"(\d[\d.]*(?:[eE][-+]?\d+)?)(?:[ *]+([^\W\d].*))?", units)
+    return (float(found[1]), found[2] or "1") if found else (1.0, units)
+
+
 @cache
 def conversion(source: str, target: str) -> tuple[float, float]:
     """(scale, offset) with ``target = scale * source + offset``. Differences take the scale."""
@@ -42,7 +49,9 @@ def conversion(source: str, target: str) -> tuple[float, float]:
     from cf_xarray.units import units
 
     try:
-        zero, one = (units.Quantity(x, source).to(target).magnitude for x in (0.0, 1.0))
+        (factor, source_units), (divisor, target_units) = _scaled(source), _scaled(target)
+        ends = (units.Quantity(x * factor, source_units).to(target_units) for x in (0.0, 1.0))
+        zero, one = (end.magnitude / divisor for end in ends)
     except Exception as problem:  # Pint's parser raises whatever its tokenizer does
         raise XdaError(f"cannot convert {source!r} to {target!r}") from problem
     return float(one - zero), float(zero)

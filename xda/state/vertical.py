@@ -46,8 +46,12 @@ class Vertical:
     def at_surface(self) -> bool:
         if self.values.size > 1 or self.field or self.kind not in ("height", "depth"):
             return False
-        metres = units.conversion(self.units or "m", "m")[0]
-        return bool(abs(self.values[0] * metres) <= SURFACE_LAYER)
+        return bool(abs(self.values[0] * self.metres) <= SURFACE_LAYER)
+
+    @property
+    def metres(self) -> float:
+        """The unit of a height or depth."""
+        return units.conversion(units.spelling(self.units) or "m", "m")[0]
 
     @property
     def logarithmic(self) -> bool:
