@@ -341,3 +341,10 @@ def test_an_impossible_date_is_flagged_with_one_time_too():
         0,
         "INVALID_TIME",
     ]
+
+
+def test_a_regular_grid_given_as_a_list_of_cells_covers_its_poles():
+    lat, lon = (a.ravel() * 1.0 for a in np.mgrid[-89:90:2, :360:2])
+    state = xr.DataArray(wave(lat, lon), {"lat": ("cell", lat), "lon": ("cell", lon)}, "cell")
+    at = cases.reports(2000).drop(columns="variable").assign(value=0, lat=np.linspace(75, 90, 2000))
+    np.testing.assert_allclose(state.da.observe(at).hx, wave(at.lat, at.lon), atol=0.002)

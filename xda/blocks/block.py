@@ -23,7 +23,7 @@ class Columns(Protocol):
 class Block(NamedTuple):
     """One time of one region. Arrays are (rows, members, columns), and results go into ``out``.
 
-    ``levels`` are the vertical coordinates that vary by column, as (levels, members, columns).
+    ``out`` may be ``prior`` itself. ``levels`` are the vertical coordinates that vary by column, as (levels, members, columns).
     """
 
     time: int
@@ -104,7 +104,11 @@ class Job:
     ) -> list[np.ndarray]:
         """The analysis of a region at some times, shaped like its ``values``."""
         flat = {name: frame.flatten(values[name]) for name, frame in self.frames.items()}
-        out = {name: np.empty_like(flat[name]) for name in self.names}
+        # Where flattening had to copy, the copy can take the result.
+        out = {
+            n: np.empty_like(flat[n]) if np.may_share_memory(flat[n], values[n]) else flat[n]
+            for n in self.names
+        }
         for k, time in enumerate(times if all(array.size for array in out.values()) else ()):
             block = Block(
                 time,

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -23,6 +23,19 @@ from xda.state.layout import Arrays, Layout
 _PARTITION = 4096
 
 
+class _Box(NamedTuple):
+    """Bounds the columns of a block."""
+
+    space: Space
+    low: np.ndarray
+    high: np.ndarray
+    chord: float
+
+    def near(self, observed: Observed) -> Observed:
+        there = self.space.embed(observed.points)
+        return observed.take(box_distance(self.low, self.high, there, there) <= self.chord)
+
+
 class _Reach:
     """Finds the partitions that have an observation within reach of some columns."""
 
@@ -35,19 +48,21 @@ class _Reach:
                 np.array([f(p, 0) for p in self.points]) for f in (np.min, np.max)
             )
 
-    def of(self, columns: Columns, times: range, reach: float | None) -> list[TaskRef]:
+    def of(
+        self, columns: Columns, times: range, reach: float | None
+    ) -> tuple[list[TaskRef], _Box | None]:
         from scipy.spatial import cKDTree
 
         if reach is None or not self.parts:
-            return []
+            return [], None
         current = (self.first < times.stop) & (self.last >= times.start)
         if math.isinf(reach):
-            return [self.parts[k].result for k in np.flatnonzero(current).tolist()]
+            return [self.parts[k].result for k in np.flatnonzero(current).tolist()], None
         places = dict.fromkeys(columns.at(time) for time in times)
         points = self.space.embed(np.concatenate([place.points() for place in places]))
         points = points[np.isfinite(points).all(1)]
         if not points.size:
-            return []
+            return [], None
         low, high, chord = points.min(0), points.max(0), self.space.chord(reach) * (1 + 1e-9)
         tree, found = None, []
         few = points[:: len(points) // 16 + 1]
@@ -65,7 +80,7 @@ class _Reach:
                 ):
                     continue
             found.append(self.parts[k].result)
-        return found
+        return found, _Box(self.space, low, high, chord)
 
 
 def _analyse(
@@ -74,7 +89,10 @@ def _analyse(
     columns: Columns,
     times: range,
     parts: list[tuple[Observed, np.ndarray]],
+    box: _Box | None,
 ) -> list[np.ndarray]:
+    if box:
+        parts = [(box.near(observed), absent) for observed, absent in parts]
     named = dict(zip(job.frames, values, strict=True))
     observed, missing = join(parts) if parts else (nothing(0, len(job.member_labels)), np.empty(0))
     # A block cannot see the whole member, so it takes the observations around it as witnesses.
@@ -154,7 +172,7 @@ def analyse(
             when, *region = (tile[i] for tile, i in zip(tiles, index, strict=True))
             times, columns = range(when.start, when.stop), job.update.columns(first.grid, region)
             empty = any(span.start == span.stop for span in (when, *region))
-            near = List(*([] if empty else reach.of(columns, times, job.update.reach)))
+            near, box = reach.of(columns, times, None if empty else job.update.reach)
             at = dict(zip(dims, index, strict=True))
             fixed = {
                 name: {
@@ -164,7 +182,15 @@ def analyse(
             }
             values = List(*(graph.region(name, fixed[name]) for name in job.frames))
             result = graph.add(
-                f"analyse-{number}", index, _analyse, shared, values, columns, times, near
+                f"analyse-{number}",
+                index,
+                _analyse,
+                shared,
+                values,
+                columns,
+                times,
+                List(*near),
+                box,
             )
             for which, name in enumerate(job.names):
                 cuts: list[Any] = [

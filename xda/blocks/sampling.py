@@ -10,6 +10,7 @@ from dask.delayed import Delayed
 from dask.task_spec import List, TaskRef
 
 from xda.blocks.graph import Graph
+from xda.kernels.neighbours import distinct
 from xda.obs.observed import Observed, merge
 from xda.state.layout import Arrays, Layout
 from xda.state.stencil import Reader, Stencil, arranged, pick
@@ -151,9 +152,9 @@ def partitions(
     uses: list[set[tuple[Any, int]]] = [set() for _ in parts]
     for part, used in zip(parts, uses, strict=True):
         for stencil in part.stencils():
-            flat = np.unique(stencil.index)
+            flat = distinct(stencil.index)
             numbers = chunkings[_kind(stencil)].number(flat, stencil.dims)
-            for number in np.unique(numbers).tolist():
+            for number in distinct(numbers).tolist():
                 wanted[_kind(stencil), number].append(flat[numbers == number])
                 used.add((_kind(stencil), number))
 
@@ -165,7 +166,7 @@ def partitions(
         corner = tuple(int(edges[i]) for edges, i in zip(chunking.edges, index, strict=True))
         where = (chunking.field.dims, layout.member, chunking.stencil, corner)
         samples[kind, number] = graph.add(
-            "sample", [k], _sample, chunk, *where, np.unique(np.concatenate(flats))
+            "sample", [k], _sample, chunk, *where, distinct(np.concatenate(flats))
         )
     return [
         Partition(

@@ -145,6 +145,12 @@ def _best_triangle(x: np.ndarray, y: np.ndarray, cost: np.ndarray) -> Weights:
     return corner[:, best], np.where(holds[best, each], np.clip(weight[:, best, each], 0, 1), 0)
 
 
+def _by_sector(x: np.ndarray, y: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    """The first allowed point in each of 16 directions, or else the very first."""
+    sector = np.where(allowed, np.floor(np.arctan2(y, x) * 8 / np.pi) % 16, -1)
+    return np.stack([(sector == k).argmax(0) for k in range(16)])
+
+
 def in_triangles(nodes: np.ndarray, at: np.ndarray, spherical: bool) -> Weights:
     """Linear weights among scattered nodes, found locally, with no global triangulation.
 
@@ -162,16 +168,27 @@ def in_triangles(nodes: np.ndarray, at: np.ndarray, spherical: bool) -> Weights:
     tree, targets = cKDTree(points), _search_points(at, spherical)
     distance, nearest = tree.query(targets)
     distinct, back = np.unique(nearest, return_inverse=True)
-    spacing = tree.query(points[distinct], [min(9, len(points))])[0][back, 0]
+
+    def spacing_at(some: np.ndarray) -> np.ndarray:
+        return tree.query(some, [min(9, len(points))])[0][:, 0]
+
+    spacing = spacing_at(points[distinct])[back]
     # On a lone node, or the rim of the mesh, a point may be off by rounding.
     on_node = distance <= np.maximum(SLACK * spacing, 1e-6 * np.abs(points).max())
+    # Along a crowded ring, as near a pole, a node's neighbours say nothing of the next ring.
+    spacing = np.maximum(spacing, np.median(spacing_at(points[:: len(points) // 256 + 1])))
     index[0], todo = usable[nearest], distance <= 1.5 * spacing
-    for count in (min(7, len(points)), min(24, len(points))) if len(points) > 2 else ():
+    for count in (min(n, len(points)) for n in (7, 24, 1024) if len(points) > 2):
         for plane in (_lon_lat, _tangent) if spherical else (_flat,):
-            for rows in _batches(np.flatnonzero(todo), (1 << 22) // count**3):
+            for rows in _batches(np.flatnonzero(todo), (1 << 22) // min(count, 24) ** 3):
                 distances, near = (found.T for found in tree.query(targets[rows], count))
                 with np.errstate(all="ignore"):
                     x, y = plane(nodes[:, usable[near]], at[:, rows])
+                    if count > 24:
+                        around = _by_sector(x, y, distances <= 2 * spacing[rows])
+                        x, y, distances, near = (
+                            np.take_along_axis(a, around, 0) for a in (x, y, distances, near)
+                        )
                     # Neighbours that all lie to one side hold no triangle: skip the search.
                     bearing = np.sort(np.arctan2(y, x), 0)
                     gap = np.diff(bearing, axis=0, append=bearing[:1] + 2 * np.pi).max(0)

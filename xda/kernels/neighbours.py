@@ -12,6 +12,7 @@ from xda.kernels.tapers import EDGE, Taper
 MOST_PAIRS = 1 << 20
 #: Up to this many observations a scan is quicker than a tree.
 _FEW = 2048
+_RUN = 32
 
 
 class Neighbours(NamedTuple):
@@ -60,6 +61,12 @@ class Neighbours(NamedTuple):
         return Neighbours(start, seen[:n], weight[:n] * taper(gaps[:n] / radius))
 
 
+def distinct(values: np.ndarray) -> np.ndarray:
+    """``np.unique`` for integers, which is several times quicker by sorting than by hashing."""
+    values = np.sort(values, axis=None)
+    return values[np.diff(values, prepend=-1) != 0]
+
+
 def patches(points: np.ndarray, size: int) -> Iterator[np.ndarray]:
     """Split points into compact groups of at most ``size``, by halving the longest side."""
     axes = np.ascontiguousarray(points.T)
@@ -80,12 +87,18 @@ class Search:
     """The observations near a compact group of columns."""
 
     def __init__(self, space: Space, points: np.ndarray) -> None:
-        from scipy.spatial import cKDTree
-
         self.space, self.points, self.embedded = space, points, space.embed(points)
         self.tree = None
         if len(points) > _FEW:
-            self.tree = cKDTree(self.embedded, 64, compact_nodes=False, balanced_tree=False)
+            from scipy.spatial import cKDTree
+
+            # Runs of the tree's order are compact. Testing their boxes beats the tree's own
+            # query, which builds a Python list and holds the GIL.
+            self.tree = cKDTree(self.embedded, _RUN, compact_nodes=False, balanced_tree=False)
+            order = np.pad(self.tree.indices, (0, -len(points) % _RUN), mode="edge")
+            self.runs = order.reshape(-1, _RUN)
+            inside = self.embedded.take(self.runs.T, 0)
+            self.boxes = inside.min(0), inside.max(0)
 
     def around(
         self, points: np.ndarray, radius: float
@@ -97,11 +110,9 @@ class Search:
         if self.tree is None:
             near = np.arange(len(self.points))
         else:
-            centre = (low + high) / 2
-            ball = np.linalg.norm(embedded - centre, axis=1).max() + reach
-            near = np.sort(np.array(self.tree.query_ball_point(centre, ball), np.intp))
+            near = self.runs[box_distance(low, high, *self.boxes) <= reach].ravel()
         there = self.embedded.take(near, 0)
-        near = near[box_distance(low, high, there, there) <= reach]
+        near = distinct(near[box_distance(low, high, there, there) <= reach])
         if near.size * len(points) <= MOST_PAIRS or len(points) == 1:
             yield np.arange(len(points)), near, self._distances(points, near, radius)
             return

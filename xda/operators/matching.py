@@ -25,6 +25,10 @@ from xda.state.vertical import SURFACE_LAYER
 Operators = Mapping[str, Callable[[xr.Dataset], Any]]
 
 
+#: Rows placed at a time, so that the intermediate arrays stay small.
+_BATCH = 1 << 18
+
+
 def _heaviest(found: Weights) -> Weights:
     index, weight = found
     return np.take_along_axis(index, weight.argmax(0)[None], 0), np.atleast_2d(weight.any(0) * 1.0)
@@ -88,9 +92,11 @@ class Matcher:
                 unknown.append(name)
                 continue
             rows = rows[self._live(rows)]
-            for some in self._by_level(rows, fields, operator):
-                if some.size and (request := self._request(name, some, fields, operator)).rows.size:
-                    yield request
+            for alike in self._by_level(rows, fields, operator):
+                for first in range(0, alike.size, _BATCH):
+                    request = self._request(name, alike[first : first + _BATCH], fields, operator)
+                    if request.rows.size:
+                        yield request
         if unknown and len(unknown) == len(names):
             what = listing(map(repr, unknown)) if any(unknown) else "no named variable"
             raise ObservationError(
