@@ -1,10 +1,14 @@
 """Workloads and timing shared by the benchmarks."""
 
+import resource
+import sys
 import time
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.spatial import cKDTree
 
 import xda
 
@@ -52,3 +56,65 @@ def interleaved(runs: Mapping[str, Callable[[], object]], rounds: int = 5) -> di
             run()
             best[name] = min(best[name], time.perf_counter() - start)
     return best
+
+
+def gaspari_cohn(r: np.ndarray) -> np.ndarray:
+    z = np.clip(2 * np.abs(r), 1e-300, 2)
+    near = 1 + z * z * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
+    return np.where(z <= 1, near, (2 - z) ** 4 * (2 * z * z + 4 * z - 1) / (24 * z))
+
+
+def neighbour_finder(
+    table: xr.Dataset, radius: float
+) -> Callable[[float, float], tuple[np.ndarray, np.ndarray]]:
+    """A function from a position to the observations near it and their weights, by KD-tree."""
+
+    def unit(lat: Any, lon: Any) -> np.ndarray:
+        lat, lon = np.radians(lat), np.radians(lon)
+        return np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]).T
+
+    sites = unit(table.lat.values, table.lon.values)
+    tree = cKDTree(sites)
+
+    def find(lat: float, lon: float) -> tuple[np.ndarray, np.ndarray]:
+        here = unit(lat, lon)
+        near = np.array(tree.query_ball_point(here, 2 * np.sin(radius / 12742)), int)
+        arcs = 12742 * np.arcsin(np.linalg.norm(sites[near] - here, axis=1) / 2)
+        return near, gaspari_cohn(arcs / radius)
+
+    return find
+
+
+def plain_letkf(
+    x: np.ndarray,
+    lat: np.ndarray,
+    lon: np.ndarray,
+    table: xr.Dataset,
+    radius: float,
+    vertical: float | None = None,
+) -> tuple[np.ndarray, float]:
+    """The textbook loop on (members, rows, columns), and the clock when its setup was done."""
+    m, find = len(x), neighbour_finder(table, radius)
+    hx, levels, precision = table.hx.values, table.level.values, table.error.values**-2.0
+    y, d = hx - hx.mean(1, keepdims=True), table.value.values - hx.mean(1)
+    out, ready = np.empty(x.shape), time.perf_counter()
+    for column in range(x.shape[2]):
+        near, weight = find(lat[column], lon[column])
+        for row in range(x.shape[1]) if vertical else [slice(None)]:
+            own = weight * gaspari_cohn((levels[near] - row) / vertical) if vertical else weight
+            used, prior = near[own > 0], x[:, row, column].astype(float)
+            c = y[used].T * (own[own > 0] * precision[used])
+            values, vectors = np.linalg.eigh((m - 1) * np.eye(m) + c @ y[used])
+            w = vectors @ (vectors.T @ (c @ d[used]) / values)
+            root = vectors * np.sqrt((m - 1) / values) @ vectors.T
+            out[:, row, column] = prior.mean(0) + (w + root) @ (prior - prior.mean(0))
+    return out, ready
+
+
+def peak_gigabytes() -> float:
+    """The most memory that this process has held."""
+    return (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        * (1 if sys.platform == "darwin" else 1024)
+        / 1e9
+    )

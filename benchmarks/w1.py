@@ -1,6 +1,7 @@
 """The whole ``ds.da.enkf`` call on workload W1, against the eigh floor."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import dask
@@ -23,9 +24,12 @@ def call(state: Any, threads: int, **options: Any) -> Callable[[], object]:
     return run
 
 
+# What a second core gives to work that shares nothing shows what the machine allows.
+pool = ThreadPoolExecutor(2)
 chosen = prior.da.enkf(obs).attrs["xda_radius"]
 runs = {
     "eigh floor": lambda: np.linalg.eigh(matrices),
+    "eigh floor, two threads": lambda: list(pool.map(np.linalg.eigh, np.array_split(matrices, 16))),
     "one thread": call(prior, 1),
     "two threads": call(prior, 2),
     "Dask, one thread": call(tiled, 1),
@@ -34,7 +38,7 @@ runs = {
     f"radius={chosen:g}, as chosen": call(prior, 1, radius=chosen),
 }
 with threadpool_limits(1):
-    times = interleaved(runs, 7)
+    times = interleaved(runs, 15)
 print("| run | s | µs a column | times faster than the floor | time over one thread's |")
 print("|---|---|---|---|---|")
 for name, took in times.items():
