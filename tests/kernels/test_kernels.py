@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from tests import oracles
 from xda.kernels import letkf, tapers
-from xda.kernels.neighbours import Search, patches
+from xda.kernels.neighbours import Neighbours, Search, patches
 from xda.kernels.space import SPHERE, Space
 from xda.kernels.threads import serial_blas
 
@@ -105,3 +105,16 @@ else:
     env = {**os.environ, "NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
     subprocess.run([sys.executable, "-c", code, str(cacheable)], env=env, check=True)
     assert bool(list(tmp_path.rglob("*.nbi"))) == cacheable
+
+
+@given(
+    st.lists(st.lists(st.integers(-3, 3), max_size=12), min_size=1, max_size=4), st.integers(1, 8)
+)
+def test_the_nearest_are_the_first_of_a_stable_sort(columns, most):
+    values = np.array([value for column in columns for value in column], float)
+    start = np.cumsum([0, *map(len, columns)])
+    kept = Neighbours(start, np.arange(values.size, dtype=np.uint32), values).nearest(most)
+    for c, column in enumerate(columns):
+        expected = start[c] + np.sort(np.argsort(column, kind="stable")[:most])
+        assert kept.of(c)[0].tolist() == expected.tolist()
+        assert kept.of(c)[1].tolist() == values[expected].tolist()

@@ -23,7 +23,8 @@ class Columns(Protocol):
 class Block(NamedTuple):
     """One time of one region. Arrays are (rows, members, columns), and results go into ``out``.
 
-    ``out`` may be ``prior`` itself. ``levels`` are the vertical coordinates that vary by column, as (levels, members, columns).
+    ``out`` may be ``prior`` itself. ``levels`` are the vertical coordinates that vary by column,
+    as (levels, members, columns).
     """
 
     time: int

@@ -126,3 +126,42 @@ def near_in_height(
             put(gaps, found, gap)
             found += gap <= limit
         new_start[c + 1] = found
+
+
+@compiled
+def _select(work: ndarray, size: int, rank: int) -> float:
+    """The value of a rank among the first of ``work``: a quickselect with no branch on the data."""
+    while True:
+        pivot, less, equal = get(work, size // 2), 0, 0
+        for k in range(size):
+            less += get(work, k) < pivot
+            equal += get(work, k) == pivot
+        if less <= rank < less + equal or not equal:
+            return pivot
+        sign, kept = 1.0 if rank < less else -1.0, 0
+        for k in range(size):
+            value = get(work, k)
+            put(work, kept, value)
+            kept += sign * value < sign * pivot
+        size, rank = kept, rank if rank < less else rank - less - equal
+
+
+@compiled
+def smallest(start: ndarray, index: ndarray, values: ndarray, most: int, work: ndarray) -> None:
+    """Keep, in place and in order, each column's ``most`` smallest values; of equal ones the first."""
+    found = first = 0
+    for c in range(start.size - 1):
+        stop, last, ties = start[c + 1], math.inf, most
+        if stop - first > most:
+            for k in range(first, stop):
+                put(work, k - first, get(values, k))
+            last = _select(work, stop - first, most - 1)
+            for k in range(first, stop):
+                ties -= get(values, k) < last
+        for k in range(first, stop):
+            value = get(values, k)
+            index[found] = index[k]
+            put(values, found, value)
+            ties -= value == last
+            found += (value < last) | ((value == last) & (ties >= 0))
+        first, start[c + 1] = stop, found

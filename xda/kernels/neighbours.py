@@ -38,14 +38,11 @@ class Neighbours(NamedTuple):
 
     def nearest(self, most: int) -> "Neighbours":
         """Each column's ``most`` smallest values; of equal ones, the first."""
-        keep = np.ones(self.value.size, bool)
-        for column in np.flatnonzero(np.diff(self.start) > most):
-            span = slice(self.start[column], self.start[column + 1])
-            value = self.value[span]
-            last = np.partition(value, most - 1)[most - 1]
-            keep[span] = value < last
-            keep[span][np.flatnonzero(value == last)[: most - keep[span].sum()]] = True
-        return self.where(keep)
+        from xda.kernels import loops
+
+        start, seen, value = (array.copy() for array in self)
+        loops.smallest(start, seen, value, most, np.empty(np.diff(start).max(initial=0)))
+        return Neighbours(start, seen[: start[-1]], value[: start[-1]])
 
     def at_height(
         self, heights: np.ndarray, observed: np.ndarray, taper: Taper, radius: float
