@@ -3,11 +3,26 @@
 from importlib.metadata import version as _version
 
 from xda import accessor as _accessor  # noqa: F401
-from xda import operators, qc
-from xda.errors import ObservationError, OptionError, SizeError, StateError, XdaError, XdaWarning
+from xda import covariance, models, operators, qc
+from xda.cycling.loop import cycle
+from xda.cycling.store import open_cycle
+from xda.cycling.twin import free_run, perturb, sample_observations
+from xda.errors import (
+    ModelError,
+    ObservationError,
+    OptionError,
+    SizeError,
+    StateError,
+    XdaError,
+    XdaWarning,
+)
 from xda.io.ensemble import open_ensemble
 from xda.io.observations import open_observations
 from xda.methods.enkf import EnKF
+from xda.methods.kalman import KalmanFilter
+from xda.methods.reduced_rank import ReducedRankKF
+from xda.methods.simplified import SimplifiedEKF
+from xda.methods.unscented import UnscentedKF
 from xda.obs.status import Status
 from xda.obs.table import observations
 
@@ -15,16 +30,28 @@ __version__ = _version("xarray-da")
 
 __all__ = [
     "EnKF",
+    "KalmanFilter",
+    "ModelError",
     "ObservationError",
     "OptionError",
+    "ReducedRankKF",
+    "SimplifiedEKF",
     "SizeError",
     "StateError",
     "Status",
+    "UnscentedKF",
     "XdaError",
     "XdaWarning",
+    "covariance",
+    "cycle",
+    "free_run",
+    "models",
     "observations",
+    "open_cycle",
     "open_ensemble",
     "open_observations",
     "operators",
+    "perturb",
     "qc",
+    "sample_observations",
 ]

@@ -8,26 +8,38 @@ import xarray as xr
 
 from xda.errors import OptionError, listing
 from xda.methods.enkf import EnKF
+from xda.methods.gaussian import Estimate
+from xda.methods.kalman import KalmanFilter
 from xda.methods.method import Observing
+from xda.methods.reduced_rank import ReducedRankKF
+from xda.methods.simplified import SimplifiedEKF
+from xda.methods.unscented import UnscentedKF
 from xda.state.result import State
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Options = TypeVar("Options")
 
 
-def _options_of(method: type) -> Callable[[Function], Function]:
-    """Show a class's options, and its help if the function has none, in place of ``**options``."""
+_KALMAN: dict[str, Any] = {
+    "extended": KalmanFilter,
+    "reduced-rank": ReducedRankKF,
+    "unscented": UnscentedKF,
+    "simplified": SimplifiedEKF,
+}
+
+
+def _options_of(*methods: type) -> Callable[[Function], Function]:
+    """Show the classes' options, and the first one's help if need be, in place of ``**options``."""
 
     def decorate(function: Function) -> Function:
-        own = inspect.signature(function)
-        options = inspect.signature(method).parameters.values()
-        common = inspect.signature(Observing).parameters
-        parameters = [
-            *list(own.parameters.values())[:-1],
-            *sorted(options, key=lambda p: p.name in common),
-        ]
+        own, common = inspect.signature(function), inspect.signature(Observing).parameters
+        options = {
+            n: p for method in methods for n, p in inspect.signature(method).parameters.items()
+        }
+        parameters = list(own.parameters.values())[:-1]
+        parameters += sorted(options.values(), key=lambda p: p.name in common)
         function.__signature__ = own.replace(parameters=parameters)  # type: ignore[attr-defined]
-        function.__doc__ = function.__doc__ or method.__doc__
+        function.__doc__ = function.__doc__ or methods[0].__doc__
         return function
 
     return decorate
@@ -40,6 +52,9 @@ def _make(method: Callable[..., Options], options: dict[str, Any]) -> Options:
         raise OptionError(
             f"there is no option {listing(unknown)}: the options are {listing(known, 40)}"
         )
+    absent = [name for name, p in known.items() if p.default is p.empty and name not in options]
+    if absent:
+        raise OptionError(f"this method needs {listing(name + '=' for name in absent)}")
     return method(**options)
 
 
@@ -65,3 +80,17 @@ class Accessor(Generic[State]):
     @_options_of(EnKF)
     def enkf(self, obs: Any, *, error: Any = None, **options: Any) -> State:
         return _make(EnKF, options).analyse(self._state, obs, error=error)
+
+    @_options_of(KalmanFilter, ReducedRankKF, UnscentedKF, SimplifiedEKF)
+    def kalman(
+        self, obs: Any, *, error: Any = None, variant: str = "extended", **options: Any
+    ) -> Estimate[State]:
+        """The Kalman analysis of one field with a ``covariance``, as (state, covariance).
+
+        ``variant`` is "extended" (``xda.KalmanFilter``, which is the linear filter for linear
+        operators), "reduced-rank" (``ReducedRankKF``), "unscented" (``UnscentedKF``) or
+        "simplified" (``SimplifiedEKF``). Those classes describe the options.
+        """
+        if variant not in _KALMAN:
+            raise OptionError(f"variant={variant!r} is unknown: use {listing(_KALMAN)}")
+        return _make(_KALMAN[variant], options).analyse(self._state, obs, error=error)

@@ -4,6 +4,7 @@ import sys
 import warnings
 from collections.abc import Iterable
 from itertools import islice
+from typing import Any
 
 
 class XdaError(ValueError):
@@ -24,6 +25,15 @@ class OptionError(XdaError):
 
 class SizeError(XdaError):
     """The problem is past a stated size limit."""
+
+
+class ModelError(XdaError):
+    """The model failed or returned something unusable.
+
+    From ``cycle``, ``completed`` holds the cycles before the failure, if there were any.
+    """
+
+    completed: Any = None
 
 
 class XdaWarning(UserWarning):

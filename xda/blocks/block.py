@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+import xarray as xr
 
 from xda.errors import StateError
 from xda.kernels.threads import serial_blas
@@ -87,13 +88,13 @@ class Job:
     update: Update
     names: tuple[Hashable, ...]
     frames: Mapping[Hashable, Frame]
-    member_labels: tuple[str, ...]
+    member_labels: xr.Variable
 
     @classmethod
     def of(cls, layout: Layout, fields: Sequence[Field], update: Update) -> "Job":
         names = tuple(field.name for field in fields)
         frames = {name: Frame.of(layout, layout.field(name)) for name in (*names, *update.levels)}
-        return cls(update, names, frames, tuple(map(layout.member_label, range(layout.members))))
+        return cls(update, names, frames, layout.member_labels)
 
     def run(
         self,
@@ -140,6 +141,6 @@ class Job:
         if dead:
             name, member = dead[0]
             raise StateError(
-                f"member {self.member_labels[member]} (position {member}) of {name!r} is all "
+                f"member {self.member_labels.values[member]} (position {member}) of {name!r} is all "
                 f"NaN{where}: drop it, for example with .drop_isel"
             )

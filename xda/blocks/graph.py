@@ -23,6 +23,11 @@ def chunk_bytes() -> int:
     return parse_bytes(dask.config.get("array.chunk-size"))
 
 
+def slices(chunks: Sequence[int]) -> list[slice]:
+    edges = np.cumsum([0, *chunks]).tolist()
+    return list(map(slice, edges, edges[1:]))
+
+
 @dataclass(frozen=True)
 class _Private:
     """Tasks that one consumer runs for itself. Dask does not look inside."""

@@ -11,7 +11,7 @@ from dask.task_spec import List, TaskRef
 from dask.utils import format_bytes
 
 from xda.blocks.block import Columns, Job
-from xda.blocks.graph import Graph, chunk_bytes
+from xda.blocks.graph import Graph, chunk_bytes, slices
 from xda.blocks.sampling import Network, Partition, as_dask, join, partitions
 from xda.errors import warn
 from xda.kernels.neighbours import patches
@@ -106,11 +106,6 @@ def _cut(results: list[np.ndarray], which: int, region: tuple[slice, ...]) -> np
     return results[which][region]
 
 
-def _slices(chunks: Sequence[int]) -> list[slice]:
-    edges = np.cumsum([0, *chunks]).tolist()
-    return list(map(slice, edges, edges[1:]))
-
-
 def _check_chunks(layout: Layout, arrays: Mapping[Hashable, da.Array], job: Job) -> None:
     """Warn if a block is too large, as chunked now or as the files were opened."""
     total = 0.0
@@ -166,7 +161,7 @@ def analyse(
         first = layout.fields[job.names[0]]
         chunks = dict(zip(first.dims, graph.arrays[first.name].chunks, strict=True))
         dims = (layout.time_dim, *first.grid.dims)
-        tiles = [_slices(chunks.get(dim, [1])) for dim in dims]
+        tiles = [slices(chunks.get(dim, [1])) for dim in dims]
         shared = graph.data("job", [number], job)
         for index in product(*(range(len(tile)) for tile in tiles)):
             when, *region = (tile[i] for tile, i in zip(tiles, index, strict=True))
@@ -196,7 +191,7 @@ def analyse(
                 cuts: list[Any] = [
                     [(fixed[name][axis], slice(None))]
                     if axis in fixed[name]
-                    else enumerate(_slices(own))
+                    else enumerate(slices(own))
                     for axis, own in enumerate(graph.arrays[name].chunks)
                 ]
                 for piece in product(*cuts):

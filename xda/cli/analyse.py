@@ -19,8 +19,8 @@ from xda.io.sources import is_url, require
 from xda.io.write import check_apart, check_target, replacing
 from xda.kernels.tapers import TAPERS
 from xda.methods.enkf import EnKF
+from xda.methods.problem import layout_for
 from xda.obs.status import Status
-from xda.state.layout import discover
 
 
 def _length(context: click.Context, option: click.Parameter, text: str | None) -> Any:
@@ -128,8 +128,7 @@ def analyse(
         table = shared.make_table(shared.read_observations(obs, options), options, state)
         with runner.stage("preparing"):
             analysis = method.analyse(state, table)
-            columns = {name for name, c in table.variables.items() if c.dims == ("obs",)}
-            layout, _ = discover(state, method.member_dim, method.axes, columns - {"level", "obs"})
+            layout, _ = layout_for(method, state, table)
             status, before = summary.compare(method, state, table, layout.members)
         with replacing(target.absolute()) as temporary:
             runner.write(_writing(analysis, temporary), temporary.parent)

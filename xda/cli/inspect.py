@@ -69,7 +69,7 @@ def _show_state(ds: xr.Dataset, options: Mapping[str, Any]) -> None:
     if member is None:
         click.echo(f"Members: none among {listing(ds.dims)}; name a dimension with --member-dim")
     else:
-        labels = listing(map(layout.member_label, range(layout.members)), 4)
+        labels = listing(layout.member_labels.values, 4)
         click.echo(f"Members: {layout.members} along {member} ({labels})")
     if time is None:
         click.echo("Times: none")

@@ -35,7 +35,15 @@ def scaled(
 
 
 def increment_matrix(s: np.ndarray, d: np.ndarray, weight: np.ndarray | None = None) -> np.ndarray:
-    """G from an SVD of S, which is accurate however small the errors are."""
+    """G."""
+    mean, root = mean_and_root(s, d, weight)
+    return root + mean[:, None]
+
+
+def mean_and_root(
+    s: np.ndarray, d: np.ndarray, weight: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """A^-1 S'd and A^-1/2 - I from an SVD of S, which is accurate however small the errors are."""
     m = s.shape[1]
     r = np.empty((0, m + 1))
     with serial_blas():
@@ -51,7 +59,7 @@ def increment_matrix(s: np.ndarray, d: np.ndarray, weight: np.ndarray | None = N
         # A singular value that is only rounding would be multiplied by a huge d.
         sigma[sigma < 1e-14 * sigma.max(initial=0)] = 0
         mean = vt.T @ (sigma / (1 + sigma**2) * (u.T @ r[:, m]))
-        return (vt.T * (1 / np.sqrt(1 + sigma**2) - 1)) @ vt + mean[:, None]
+        return mean, (vt.T * (1 / np.sqrt(1 + sigma**2) - 1)) @ vt
 
 
 def add(x: np.ndarray, change: np.ndarray) -> None:

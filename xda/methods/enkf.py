@@ -5,22 +5,23 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
-import numpy as np
-
 from xda.blocks.block import Frame
 from xda.errors import OptionError, listing, warn
 from xda.kernels.tapers import TAPERS
+from xda.methods.dynamics import Values
 from xda.methods.letkf import Transform
 from xda.methods.localization import Localization, by_grid, check_positions
-from xda.methods.method import Method, Problem, check_number
+from xda.methods.method import Method, check_number
+from xda.methods.problem import Problem, ensemble_fields
 from xda.methods.radius import choose_radius, radius_from_correlations
+from xda.methods.stepper import Run, Stepper
 from xda.obs.observed import Observed
-from xda.operators.network import report
 from xda.state import units
 from xda.state.grids import Unstructured
 from xda.state.heights import height_scale
-from xda.state.layout import Field
+from xda.state.layout import Field, Layout
 from xda.state.result import State, rebuild
+from xda.state.vector import Vector
 
 VARIANTS = ("letkf",)
 
@@ -108,62 +109,51 @@ class EnKF(Method):
 
     def analyse(self, state: State, obs: Any, *, error: Any = None) -> State:
         """The analysis ensemble: the same object with new values, lazy if the state is."""
-        problem = Problem(self, state, obs, error)
-        layout, fields = problem.layout, problem.ensemble(self.variables)
-        localization = self._localization(problem, fields)
-        automatic = math.isnan(localization.radius)
+        problem = Problem.of(self, state, obs, error)
+        fields = ensemble_fields(problem.layout, problem.arrays, self.variables)
+        localization = self._localization(problem.layout, fields)
+        self._match(problem, localization)
+        problem.refuse_dead(() if problem.lazy else [field.name for field in fields])
+        values, radius = self._update(problem, fields, localization)
+        return rebuild(state, values, self._history(), {"xda_radius": radius})
+
+    def _stepper(self, run: Run) -> Stepper:
+        return _Ensemble(self, run)
+
+    def _match(self, problem: Problem, localization: Localization) -> None:
         problem.match(
             localization.scale, localized=not math.isinf(localization.radius) or bool(self.max_obs)
         )
-        for field in () if problem.lazy else fields:
-            problem.refuse_dead(field.name)
 
+    def _update(
+        self, problem: Problem, fields: list[Field], localization: Localization
+    ) -> tuple[dict, float]:
+        automatic, observed = math.isnan(localization.radius), None
         # Where everything depends on everything, H(x) is computed now, in a pass of its own.
-        observed = None
-        if (
-            automatic
-            or localization.uniform
-            or not problem.reads_chunks
-            or not all(r.sources for r in problem.network.requests)
-        ):
-            observed = problem.network.usable(problem.observe())
-            if (
-                observed.size
-                and not np.ptp(observed.hx[:: observed.size // 64 + 1], axis=1).any()
-                and not np.ptp(observed.hx, axis=1).any()
-            ):
-                warn(
-                    "the members are all equal at the observations, so these change nothing: "
-                    "perturb the ensemble"
-                )
-                observed = observed.take(slice(0))
+        if problem.defers and not (automatic or localization.uniform):
+            problem.report()
         else:
-            report(problem.status)
-        if observed is not None and not observed.size:
-            values = {field.name: problem.arrays[field.name].copy().data for field in fields}
-            radius = math.inf if automatic else localization.radius
-            return rebuild(state, values, self._history(), {"xda_radius": radius})
-
-        if automatic and observed is not None:
-            localization = replace(
-                localization, radius=self._choose(problem, observed, localization)
-            )
+            observed = problem.usable()
+            if not _informative(observed, problem.quiet):
+                return problem.unchanged(fields), math.inf if automatic else localization.radius
+            if automatic:
+                localization = replace(
+                    localization, radius=self._choose(problem, observed, localization)
+                )
         updates = []
         for own in by_grid(fields):
             update = Transform(
-                localization.for_fields(layout, own),
+                localization.for_fields(problem.layout, own),
                 self.inflation,
                 self.rtps,
                 self.rtpp,
                 self.stride,
             )
             updates.append((own, update if observed is None else update.given(observed)))
-        values = problem.update(updates, observed)
-        return rebuild(state, values, self._history(), {"xda_radius": localization.radius})
+        return problem.update(updates, observed), localization.radius
 
-    def _localization(self, problem: Problem, fields: list[Field]) -> Localization:
+    def _localization(self, layout: Layout, fields: list[Field]) -> Localization:
         """The options in the state's terms. The radius is NaN if it is still to be chosen."""
-        layout = problem.layout
         if self._automatic:
             # A few scalars, as in Lorenz-63, have no distances to choose from.
             pointlike = not layout.grid.dims and not any(field.rows for field in fields)
@@ -214,4 +204,33 @@ class EnKF(Method):
         )
         return radius_from_correlations(
             grid.space, now.points, now.hx, grid.part(steps).points(), x.astype(float), localization
+        )
+
+
+def _informative(observed: Observed, quiet: bool) -> bool:
+    hx = observed.hx
+    if observed.size and (hx[0] == hx[0, 0]).all() and (hx == hx[:, :1]).all():
+        warn("the members are all equal at the observations, so these change nothing: perturb them")
+        return False
+    return observed.size > 0
+
+
+class _Ensemble(Stepper):
+    def __init__(self, method: EnKF, run: Run) -> None:
+        super().__init__(run)
+        self.method = method
+        self.fields = ensemble_fields(
+            run.layout, run.arrays(run.dynamics.initial()), method.variables
+        )
+        self.localization = method._localization(run.layout, self.fields)
+        own = [field for field in run.layout.fields.values() if run.layout.member in field.dims]
+        self.vector = Vector(run.dynamics.template, run.layout, own)
+
+    def match(self, problem: Problem) -> None:
+        self.method._match(problem, self.localization)
+
+    def analyse(self, k: int, values: Values) -> Values:
+        return (
+            values
+            | self.method._update(self.run.problem(k, values), self.fields, self.localization)[0]
         )

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import sparse
 
 from xda.kernels.space import SPHERE
 from xda.obs import boxes
@@ -30,6 +29,8 @@ def averaged(
     error = table["error"].values[rows]
     precision = np.bincount(box, error**-2.0, merged.size)
     weights = (error**-2.0 / precision[box], (box, np.arange(rows.size)))
+    from scipy import sparse
+
     mean = sparse.csr_array(weights, shape=(merged.size, rows.size))
 
     def shift(values: np.ndarray) -> np.ndarray:
@@ -79,7 +80,7 @@ def averaged(
     return xr.Dataset(columns, attrs=table.attrs).set_coords(list(table.coords))
 
 
-def _centres(table: xr.Dataset, rows: np.ndarray, mean: sparse.csr_array) -> list[np.ndarray]:
+def _centres(table: xr.Dataset, rows: np.ndarray, mean: Any) -> list[np.ndarray]:
     """The direction of the mean vector, in the table's units and range of longitudes."""
     at = boxes.positions(table, ())
     x, y, z = (mean @ SPHERE.points(*at[:, rows])).T

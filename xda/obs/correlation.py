@@ -32,15 +32,18 @@ class Correlations:
         matrices = {group: self.matrices[group] for group in np.unique(self.group[at]).tolist()}
         return Correlations(self.rows[at], self.group[at], self.place[at], matrices)
 
-    def whiten(self, observed: Observed) -> Observed:
-        """Equivalent observations with independent errors.
+    def whitener(self, observed: Observed) -> Any:
+        """The sparse matrix that makes the errors independent and of unit variance.
 
         The symmetric inverse root of the correlation changes each row least, so a row keeps its
         position for localization.
         """
+        from scipy.sparse import csr_array
+
         own = self.of(observed.row)
         at = np.searchsorted(observed.row, own.rows)
-        value, error, hx = observed.value.copy(), observed.error.copy(), observed.hx.copy()
+        alone = np.setdiff1d(np.arange(observed.size), at)
+        entries = [(np.ones(alone.size), alone, alone)]
         roots: dict[tuple[int, bytes], np.ndarray] = {}
         order = np.lexsort((observed.time[at], own.group))
         edges = np.diff(own.group[order]) | np.diff(observed.time[at][order])
@@ -53,10 +56,15 @@ class Correlations:
             key = (id(matrix), place.tobytes())
             if key not in roots:
                 spectrum, vectors = np.linalg.eigh(matrix[np.ix_(place, place)])
-                roots[key] = vectors / np.sqrt(spectrum) @ vectors.T
-            mix = roots[key] / error[rows]
-            value[rows], hx[rows], error[rows] = mix @ value[rows], mix @ hx[rows], 1.0
-        return observed._replace(value=value, error=error, hx=hx)
+                roots[key] = (vectors / np.sqrt(spectrum) @ vectors.T).ravel()
+            entries.append((roots[key], rows.repeat(rows.size), np.tile(rows, rows.size)))
+        values, i, j = map(np.concatenate, zip(*entries, strict=True))
+        return csr_array((values / observed.error[j], (i, j)), (observed.size, observed.size))
+
+    def whiten(self, observed: Observed) -> Observed:
+        """Equivalent observations with independent errors."""
+        mix, ones = self.whitener(observed), np.ones(observed.size)
+        return observed._replace(value=mix @ observed.value, error=ones, hx=mix @ observed.hx)
 
 
 def _checked(matrix: Any, size: int) -> np.ndarray:

@@ -13,10 +13,14 @@ class Observed(NamedTuple):
 
     ``row`` is the place in the table, ``time`` the index of the state's time, ``points`` the
     position in the grid's space, and ``height`` the position on the localization's scale.
+    ``when`` is the observation's own time on the scale of the state's, and ``kind`` numbers the
+    distinct entries of the table's ``variable``.
     """
 
     row: np.ndarray
     time: np.ndarray
+    when: np.ndarray
+    kind: np.ndarray
     points: np.ndarray
     height: np.ndarray
     value: np.ndarray
@@ -43,12 +47,12 @@ class Observed(NamedTuple):
 def nothing(axes: int, members: int) -> Observed:
     whole, real = np.empty(0, np.int64), np.empty(0)
     points, hx = np.empty((0, axes)), np.empty((0, members))
-    return Observed(whole, whole, points, real, real, real, np.empty(0, np.int8), hx)
+    return Observed(whole, whole, real, whole, points, real, real, real, np.empty(0, np.int8), hx)
 
 
 def merge(parts: Sequence[Observed]) -> Observed:
     """Join parts in table order, so that sums do not depend on how they were split."""
     joined = Observed(*map(np.concatenate, zip(*parts, strict=True))) if parts[1:] else parts[0]
-    if (np.diff(joined.row) > 0).all():
+    if (joined.row[1:] > joined.row[:-1]).all():
         return joined
     return joined.take(np.argsort(joined.row, kind="stable"))

@@ -35,7 +35,7 @@ DELIBERATE = (Status.PROVIDER_REJECTED, Status.DUPLICATE, Status.THINNED, Status
 def flag(status: np.ndarray, where: Any, reason: Status) -> None:
     """Give a reason to rows that have none yet; ``where`` is a mask or row numbers."""
     rows = np.flatnonzero(where) if where.dtype == bool else where
-    status[rows[np.isin(status[rows], (Status.USED, Status.MONITOR_ONLY))]] = reason
+    status[rows[(status[rows] == Status.USED) | (status[rows] == Status.MONITOR_ONLY)]] = reason
 
 
 def as_variable(status: np.ndarray) -> xr.Variable:

@@ -15,7 +15,7 @@ from xda.obs.observed import Observed
 from xda.obs.status import Status, flag, initial
 from xda.operators import placement
 from xda.operators.builtin import Operator
-from xda.operators.request import Request, Source, unit_change
+from xda.operators.request import Request, Source, columns_at, unit_change
 from xda.state import stencil
 from xda.state.grids import Grid
 from xda.state.heights import HeightScale
@@ -44,6 +44,8 @@ class Matcher:
     window: Any = None
     heights: HeightScale | None = None
     localized: bool = False
+    #: Move each observation to the column nearest to it.
+    snap: bool = False
     status: np.ndarray = field(init=False)
 
     def __post_init__(self) -> None:
@@ -52,9 +54,10 @@ class Matcher:
         self.value, self.error = columns["value"].values, columns["error"].values
         self.status = initial(self.table)
         flag(self.status, ~np.isfinite(self.value), Status.MISSING_VALUE)
+        self.kind, self.kinds = pd.factorize(columns["variable"].values)
         needed = self.given is None or self.localized
         self.at = placement.positions(self.layout, self.table, self.status, needed)
-        self.time = placement.times(self.layout, self.table, self.status, self.window)
+        self.time, self.when = placement.times(self.layout, self.table, self.status, self.window)
 
     def _given_hx(self) -> np.ndarray:
         hx, member, size = self.table["hx"], self.layout.member, self.layout.members
@@ -78,8 +81,9 @@ class Matcher:
     def _live(self, rows: np.ndarray) -> np.ndarray:
         return np.isin(self.status[rows], (Status.USED, Status.MONITOR_ONLY))
 
-    def requests(self) -> Iterator[Request]:
-        which, names = pd.factorize(self.table.variables["variable"].values)
+    def requests(self, strict: bool = True) -> Iterator[Request]:
+        """If ``strict``, a table none of whose variables the state has is an error."""
+        which, names = self.kind, self.kinds
         order = np.argsort(which, kind="stable")
         unknown = []
         for name, rows in zip(
@@ -97,7 +101,7 @@ class Matcher:
                     request = self._request(name, alike[first : first + _BATCH], fields, operator)
                     if request.rows.size:
                         yield request
-        if unknown and len(unknown) == len(names):
+        if strict and unknown and len(unknown) == len(names):
             what = listing(map(repr, unknown)) if any(unknown) else "no named variable"
             raise ObservationError(
                 f"the table observes {what}, but the state has {listing(self.layout.fields, 20)}: "
@@ -156,7 +160,8 @@ class Matcher:
 
         def columns(grid: Grid) -> Weights:
             if grid not in located:
-                located[grid] = grid.locate(self.at[:, rows], self.time[rows])
+                found = grid.locate(self.at[:, rows], self.time[rows])
+                located[grid] = _heaviest(found) if self.snap else found
             return located[grid]
 
         sources, reasons = {}, []
@@ -187,26 +192,25 @@ class Matcher:
                 )
         grid = self.layout.grid
         points = grid.space.points(*self.at[:, rows]) if len(self.at) else np.zeros((rows.size, 0))
+        if self.snap and grid.names:
+            points = grid.points()[columns(grid)[0][0]]
         hx = np.zeros((rows.size, 0)) if self.given is None else self.given[rows]
         known = (self.value[rows], self.error[rows], self.status[rows])
-        observed = Observed(rows, self.time[rows], points, height, *known, hx)
+        observed = Observed(
+            rows, self.time[rows], self.when[rows], self.kind[rows], points, height, *known, hx
+        )
         request = Request(
             name, observed, sources, tuple(stated), unit, self.layout.member, ground=ground
         )
         if operator:
             request = replace(
-                request, operator=operator, columns=self._columns(rows), labels=self.layout.labels
+                request,
+                operator=operator,
+                columns=columns_at(self.table, rows),
+                labels=self.layout.labels,
             )
         live = self._live(rows)
         return request if live.all() else request.take(live)
-
-    def _columns(self, rows: np.ndarray) -> dict[Hashable, tuple[tuple[Hashable, ...], np.ndarray]]:
-        wanted = self.table.drop_vars(
-            ["value", "error", "variable", "status", "obs"], errors="ignore"
-        )
-        each = {n: c.isel({"obs": rows}, "ignore") for n, c in wanted.variables.items() if c.ndim}
-        each = {n: c.transpose("obs", ..., missing_dims="ignore") for n, c in each.items()}
-        return {name: (column.dims, column.values) for name, column in each.items()}
 
     def _source(
         self, one: Field, rows: np.ndarray, columns: Weights, operator: Any

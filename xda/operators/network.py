@@ -4,13 +4,14 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import xarray as xr
 
 from xda.errors import warn
 from xda.kernels.threads import parallel
 from xda.obs.correlation import Correlations
 from xda.obs.observed import Observed, merge, nothing
 from xda.obs.status import DELIBERATE, Status, flag, tally
-from xda.operators.request import Request
+from xda.operators.request import Request, columns_at
 from xda.state.stencil import Reader, Stencil
 
 #: Rows interpolated at a time: their corners stay in cache.
@@ -28,6 +29,7 @@ class Network:
     axes: int
     background_check: float | None = None
     correlations: Correlations | None = None
+    doubt_units: bool = True
 
     @property
     def size(self) -> int:
@@ -70,6 +72,23 @@ class Network:
         groups = self.correlations.of(rows) if self.correlations else None
         return replace(self, requests=requests, correlations=groups)
 
+    def measuring(
+        self, value: np.ndarray, error: np.ndarray, table: xr.Dataset | None = None
+    ) -> "Network":
+        """The same places with other measurements, given for every row of the table."""
+        requests = []
+        for request in self.requests:
+            at, columns = request.rows.row, request.columns
+            rows = request.rows._replace(value=value[at], error=error[at])
+            if columns is not None and table is not None:
+                columns = columns_at(table, at)
+            requests.append(replace(request, rows=rows, columns=columns))
+        return replace(self, requests=requests, doubt_units=False)
+
+    def unchecked(self) -> "Network":
+        """For H(x) of something that is no prior ensemble."""
+        return replace(self, background_check=None, doubt_units=False)
+
     def evaluate(self, read: Reader, threads: int = 1) -> Observed:
         """H(x) and the final status of every row."""
         parts = [nothing(self.axes, self.members)] if not self.requests else []
@@ -78,7 +97,8 @@ class Network:
             batches = (request.take(slice(k, k + _BATCH)) for k in range(0, size, _BATCH))
             some = batches if size > _BATCH else [request]
             parts.append(merge(parallel(lambda r: r.evaluate(read, self.members), some, threads)))
-            self._check(request, parts[-1])
+            if self.doubt_units or self.background_check:
+                self._check(request, parts[-1])
         return merge(parts)
 
     def _check(self, request: Request, observed: Observed) -> None:
@@ -91,7 +111,7 @@ class Network:
             departure = np.abs(innovation) / np.sqrt(spread + some.error**2)
         used = some.status == Status.USED
         unstated = used & np.array([not text for text in request.units])[request.unit[::step]]
-        if unstated.any() and self.members > 1:
+        if self.doubt_units and unstated.any() and self.members > 1:
             offset, typical = np.median(innovation[unstated]), np.median(departure[unstated])
             kelvin = abs(abs(offset) - 273.15) < 30 and typical > 5
             if kelvin or (typical > _ABSURD and unstated.sum() > 2 and np.all(spread)):

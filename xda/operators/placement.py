@@ -22,6 +22,8 @@ def positions(layout: Layout, table: xr.Dataset, status: np.ndarray, needed: boo
     """(axes, rows): latitude and longitude, or the Cartesian coordinates."""
     grid = layout.grid
     absent = [name for name in grid.names if name not in table.variables]
+    if absent and not status.size:
+        return np.zeros((len(grid.names), 0))
     if absent and needed:
         raise ObservationError(
             f"the observations have no {listing(absent)}, only {listing(table.variables, 20)}: "
@@ -48,8 +50,10 @@ def positions(layout: Layout, table: xr.Dataset, status: np.ndarray, needed: boo
     return np.where(valid, at, 0.0)
 
 
-def times(layout: Layout, table: xr.Dataset, status: np.ndarray, window: Any) -> np.ndarray:
-    """The index of the state's time for each row."""
+def times(
+    layout: Layout, table: xr.Dataset, status: np.ndarray, window: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each row, the index of the state's time, and its own time on the state's scale."""
     time, index = layout.time, np.zeros(status.size, np.int64)
     several = time is not None and time.values.size > 1
     name = next(
@@ -63,11 +67,11 @@ def times(layout: Layout, table: xr.Dataset, status: np.ndarray, window: Any) ->
             )
         if window is not None:
             raise ObservationError("window= needs a time on both the state and the observations")
-        return index
+        return index, np.zeros(status.size)
     stamps = table.variables[name].values
     strict = several or window is not None
     if not strict and (not time.dates or stamps.dtype.kind not in "MO"):
-        return index
+        return index, np.zeros(status.size)
     index, offset, inside = time.assign(stamps, window)
     # A column with no time in it at all says nothing about a state with one time.
     flag(status, np.isnan(offset) & (strict | pd.notna(stamps).any()), Status.INVALID_TIME)
@@ -78,10 +82,10 @@ def times(layout: Layout, table: xr.Dataset, status: np.ndarray, window: Any) ->
             f"{far.sum()} observations are more than a day from the state's time "
             f"({time.values[0]}) and are used all the same: set window= to leave them out"
         )
-    return index
+    return index, time.numbers(time.values)[index] + np.nan_to_num(offset)
 
 
-def _level_columns(table: xr.Dataset, vertical: Vertical) -> list[Hashable]:
+def level_columns(table: xr.Dataset, vertical: Vertical) -> list[Hashable]:
     """The columns that may hold levels on a coordinate, the likeliest first."""
     kinds = ("height", "depth") if vertical.kind in ("height", "depth") else (vertical.kind,)
     pattern = "|".join(
@@ -106,7 +110,7 @@ def levels(
     """The rows' levels in the coordinate's units: NaN where absent, infinite where they do not fit."""
     result = np.full(rows.size, np.nan)
     refused: set[str] = set()
-    for name in _level_columns(table, vertical):
+    for name in level_columns(table, vertical):
         column = table.variables[name]
         values = column.values[rows].astype(np.float64)
         which, stated = np.zeros(rows.size, np.intp), [attribute(column, "units")]

@@ -39,9 +39,8 @@ class Source:
         level = None if self.level is None else self.level[rows]
         return replace(self, stencil=self.stencil.take(rows), heights=heights, level=level)
 
-    def sample(self, read: Reader) -> tuple[np.ndarray, np.ndarray]:
-        """The values (members, *carried, n), and which observations are outside the levels."""
-        values = self.stencil.interpolate(read)
+    def to_level(self, values: np.ndarray, read: Reader) -> tuple[np.ndarray, np.ndarray]:
+        """Finish what the stencil gave; and which observations are outside the levels."""
         if self.level is None or self.heights is None or self.vertical is None:
             return values, np.zeros(values.shape[-1], bool)
         heights, level = self.heights.interpolate(read), self.level
@@ -98,22 +97,35 @@ class Request:
             stencil, scale = self.ground
             rows = rows._replace(height=scale.surface(stencil.interpolate(read).mean(0)))
             flag(status, np.isnan(rows.height), Status.MASKED)
-        hx = rows.hx
+        hx, outside = rows.hx, False
         if self.sources:
-            sampled = {name: source.sample(read) for name, source in self.sources.items()}
-            if self.operator:
-                values, stated = self._operate({n: s[0] for n, s in sampled.items()}, read, members)
-            else:
-                (source,), ((values, _),) = self.sources.values(), sampled.values()
-                stated = source.units
-            hx = np.ascontiguousarray(np.broadcast_to(values, (members, rows.size)).T, np.float64)
-            hx = self._converted(hx, stated)
-            outside = np.any([s[1] for s in sampled.values()], 0)
+            samples = {name: s.stencil.interpolate(read) for name, s in self.sources.items()}
+            hx, outside = self.equivalents(samples, read, members)
+        if not np.isfinite(hx).all():
             flag(status, outside & np.isnan(hx).any(1), Status.OUTSIDE_LEVELS)
-        flag(status, ~np.isfinite(hx).all(1), Status.MASKED)
+            flag(status, ~np.isfinite(hx).all(1), Status.MASKED)
         return rows._replace(status=status, hx=hx)
 
+    def equivalents(
+        self, samples: Mapping[Hashable, np.ndarray], read: Reader, members: int
+    ) -> tuple[np.ndarray, Any]:
+        """hx (n, members) from what the stencils gave, and which rows are outside the levels."""
+        values = {}
+        outside: Any = False
+        for name, source in self.sources.items():
+            values[name], beyond = source.to_level(samples[name], read)
+            outside |= beyond
+        if self.operator:
+            result, stated = self._operate(values, read, members)
+        else:
+            result, stated = values[name], source.units
+        hx = np.empty((self.rows.size, members))
+        hx.T[:] = result
+        return self._converted(hx, stated), outside
+
     def _converted(self, hx: np.ndarray, stated: str) -> np.ndarray:
+        if not any(self.units):
+            return hx
         if isinstance(stated, _Inherited) or not units.spelling(stated):
             if self.operator and any(units.convertible(stated, own) for own in self.units):
                 self._doubt_units(stated)
@@ -142,7 +154,7 @@ class Request:
         coords: dict[Hashable, Any] = {}
 
         def labelled(values: np.ndarray, dims: tuple[Hashable, ...]) -> xr.Variable:
-            whole = self.member is not None and len(values) == members
+            whole = len(values) == members and (self.member is not None or members > 1)
             return (
                 xr.Variable((member, *dims, "obs"), values)
                 if whole
@@ -200,3 +212,15 @@ def unit_change(name: str, state: str, observed: str) -> tuple[float, float]:
             f"{name!r} is observed in {observed!r} but the state has it in {str(state)!r}, and the "
             "two cannot be converted: correct the units with units=, or the variable's attribute"
         ) from problem
+
+
+def columns_at(table: xr.Dataset, rows: np.ndarray) -> dict[Hashable, tuple[tuple, np.ndarray]]:
+    """Some rows of the columns that an operator sees."""
+    hidden = ("value", "error", "variable", "status", "obs")
+    each = {
+        n: c.isel({"obs": rows}, "ignore")
+        for n, c in table.variables.items()
+        if c.ndim and n not in hidden
+    }
+    each = {n: c.transpose("obs", ..., missing_dims="ignore") for n, c in each.items()}
+    return {name: (column.dims, column.values) for name, column in each.items()}

@@ -59,9 +59,11 @@ class HeightScale:
         return same_grid[0]
 
 
-def height_scale(layout: Layout, vertical_radius: Any, fields: list[Field]) -> HeightScale:
-    """The scale that a ``vertical_radius`` stands for, checked against the analysed fields."""
-    number, stated = units.quantity(vertical_radius, "vertical_radius")
+def height_scale(
+    layout: Layout, length: Any, fields: list[Field], option: str = "vertical_radius"
+) -> HeightScale:
+    """The scale that a vertical length stands for, checked against the analysed fields."""
+    number, stated = units.quantity(length, option)
     logarithmic = re.fullmatch(_LOG_PRESSURE, stated.lower()) is not None
     every = [f.vertical for f in layout.fields.values() if f.vertical and not f.vertical.at_surface]
     found = listing(dict.fromkeys(f"{v.name} [{v.units}]" for v in every))
@@ -71,13 +73,13 @@ def height_scale(layout: Layout, vertical_radius: Any, fields: list[Field]) -> H
         fitting = [v for v in every if not stated or units.convertible(stated, v.units)]
     if not fitting:
         raise OptionError(
-            f"vertical_radius={vertical_radius!r} fits none of the state's vertical coordinates "
+            f"{option}={length!r} fits none of the state's vertical coordinates "
             f"({found}): give matching units or a bare number, or name it with axes={{'level': ...}}"
         )
     if not stated and len({units.spelling(v.units) for v in fitting}) > 1:
         raise OptionError(
             f"the state has vertical coordinates in different units ({found}): give "
-            "vertical_radius with its units, such as '200 hPa'"
+            f"{option} with its units, such as '200 hPa'"
         )
     reference = max(fitting, key=lambda v: (bool(v.field), v.values.size))
     if stated and not logarithmic:
@@ -90,7 +92,7 @@ def height_scale(layout: Layout, vertical_radius: Any, fields: list[Field]) -> H
             scale.covers(vertical) or vertical.at_surface or vertical.kind == "depth"
         ):
             raise OptionError(
-                f"vertical_radius={vertical_radius!r} cannot place {field.name!r}, which is on "
+                f"{option}={length!r} cannot place {field.name!r}, which is on "
                 f"{vertical.name!r}: leave it out with variables="
             )
     return scale

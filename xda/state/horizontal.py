@@ -9,7 +9,7 @@ import xarray as xr
 from xda.errors import StateError, listing
 from xda.kernels.space import SPHERE, Space
 from xda.state import units
-from xda.state.conventions import attribute, companions, is_marked, is_named
+from xda.state.conventions import attribute, companions, is_marked, is_named, loaded
 from xda.state.grids import Curvilinear, Grid, Moving, Rectilinear, Unstructured
 
 _NATIVE = {
@@ -104,7 +104,7 @@ class GridFinder:
 
     def _degrees(self, name: Hashable) -> xr.Variable:
         source = self.ds.variables[name]
-        values = np.asarray(source.values, np.float64)
+        values = np.asarray(loaded(source).values, np.float64)
         # MPAS's positions are radians, and its older files do not say so.
         default = "rad" if str(name).endswith(("Cell", "Edge", "Vertex")) else ""
         if (attribute(source, "units") or default).lower() in ("rad", "radian", "radians"):
@@ -177,7 +177,7 @@ class GridFinder:
         if not names or not all(set(self.ds[n].dims) <= set(variable.dims) for n in names):
             return None
         if names not in self.grids:
-            axes = [self.ds[name].variable for name in names]
+            axes = [loaded(self.ds[name].variable) for name in names]
             self.units = attribute(axes[0], "units")
             scales = [attribute(axis, "units") or self.units for axis in axes]
             if self.units and len(set(map(units.spelling, scales))) > 1:

@@ -2,7 +2,9 @@
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
+import numpy as np
 import xarray as xr
 
 from xda.errors import OptionError, StateError, listing
@@ -64,9 +66,10 @@ class Layout:
     def field(self, name: Hashable) -> Field:
         return self.fields.get(name) or self.levels[name]
 
-    def member_label(self, index: int) -> str:
-        labels = self.labels.get(self.member)
-        return str(index if labels is None else labels.values[index])
+    @cached_property
+    def member_labels(self) -> xr.Variable:
+        known = self.labels.get(self.member)
+        return xr.Variable("member", np.arange(self.members)) if known is None else known
 
 
 def find_member(ds: xr.Dataset, member_dim: Hashable | None = None) -> Hashable | None:
@@ -101,9 +104,15 @@ def discover(
     ds: xr.Dataset,
     member_dim: Hashable | None = None,
     axes: Axes | None = None,
-    shared: Collection[Hashable] = (),
+    shared: Collection[Hashable] | None = (),
 ) -> tuple[Layout, Arrays]:
-    """The layout and the arrays of its fields. ``shared`` are the observations' columns."""
+    """The layout and the arrays of its fields.
+
+    ``shared`` are the observations' columns. With None, where there are no observations, any
+    dimension but a vertical one may be a Cartesian axis.
+    """
+    if shared is None:
+        shared = [dim for dim in ds.dims if not is_named(dim, "level")]
     named = _check_axes(ds, axes)
     member = find_member(ds, member_dim)
     time = find_time(ds, member, named)

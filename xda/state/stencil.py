@@ -34,24 +34,26 @@ class Stencil:
         index, weight, between = (a[..., rows] for a in (self.index, self.weight, self.between))
         return replace(self, index=index, weight=weight, between=between)
 
+    def shares(self, valid: Any) -> np.ndarray:
+        """The weights within each level, given which corners have a value; NaN if too few do."""
+        weight = self.weight * valid
+        covered = weight.sum(-2, keepdims=True)
+        return weight / np.where(covered >= _LEAST_WEIGHT, covered, np.nan)
+
     def interpolate(self, read: "Reader") -> np.ndarray:
         """(members, *carried, n). A corner missing in any member is left out for all of them."""
-        corners = read(self)
-        total: Any = 0.0
-        with np.errstate(invalid="ignore", divide="ignore"):
-            for level, between in enumerate(self.between):
-                values = corners[..., level, :, :]
-                valid = np.isfinite(values).all(0)
-                weight, present = self.weight * valid, values
-                if not valid.all():
-                    present = np.where(valid, values, 0)
-                covered = weight.sum(-2, keepdims=True)
-                weight = weight / np.where(covered >= _LEAST_WEIGHT, covered, np.nan)
-                mixed = present[..., 0, :] * weight[..., 0, :]
-                for corner in range(1, len(self.weight)):
-                    mixed += present[..., corner, :] * weight[..., corner, :]
-                total = mixed if len(self.between) == 1 else total + mixed * between
-        return total
+        values = read(self)
+        valid = np.isfinite(values).all(0)
+        weight = self.shares(valid)
+        if not valid.all():
+            values = np.where(valid, values, 0)
+        # Plain sums in a fixed order, so that the bits do not depend on the batch.
+        mixed = values[..., 0, :] * weight[..., 0, :]
+        for corner in range(1, len(self.weight)):
+            mixed += values[..., corner, :] * weight[..., corner, :]
+        if len(self.between) == 1:
+            return mixed[..., 0, :]
+        return mixed[..., 0, :] * self.between[0] + mixed[..., 1, :] * self.between[1]
 
 
 #: Gives a stencil's values as (members, *carried, levels, corners, n).

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xda.errors import ObservationError, OptionError, StateError
-from xda.state.conventions import attribute, is_marked, is_named
+from xda.state.conventions import attribute, is_marked, is_named, loaded
 
 DAY = 86400.0
 
@@ -120,11 +120,14 @@ def find_time(
     for name, variable in ds.variables.items():
         if member in variable.dims or ("time" in axes and name not in axes["time"]):
             continue
-        variable = _decoded(variable) if is_named(name, "time") else variable
-        dates = variable.dtype.kind in "MO" and variable.ndim < 3 and is_date(variable.values)
         known = is_marked(variable, "time") or is_named(name, "time") or "time" in axes
+        measured = variable.dtype.kind == "f" and not _is_axis(ds, name, axes)
+        if measured or variable.ndim > 2 or not (known or name in ds.dims):
+            continue
+        variable = _decoded(loaded(variable)) if known else variable
+        dates = is_date(variable.values)
         plain = variable.dtype.kind in "fiu" and variable.ndim < 2 and known
-        if not (dates and (known or name in ds.dims)) and not (plain and _is_axis(ds, name, axes)):
+        if not dates and not (plain and _is_axis(ds, name, axes)):
             continue
         start = attribute(variable, "standard_name") == "forecast_reference_time"
         rank = (not start, name == "valid_time", dates, variable.ndim > 0, name in ds.dims)

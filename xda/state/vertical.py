@@ -9,7 +9,7 @@ import xarray as xr
 
 from xda.errors import StateError, listing
 from xda.state import units
-from xda.state.conventions import VERTICAL_KINDS, attribute, is_marked, is_named
+from xda.state.conventions import VERTICAL_KINDS, attribute, is_marked, is_named, loaded
 from xda.state.grids import Grid
 from xda.state.horizontal import restagger
 
@@ -88,7 +88,9 @@ def _describe(name: Hashable, variable: xr.Variable, dim: Hashable | None) -> Ve
     # "Down" ends at the surface only in the air; in the sea it starts there.
     in_water = "ocean" in label or "sea_water" in label or units.spelling(stated) == "dbar"
     down = (down or kind == "pressure") and not in_water and "soil" not in label
-    values = variable.values.astype(np.float64).ravel() if variable.ndim < 2 else np.empty(0)
+    values = (
+        loaded(variable).values.astype(np.float64).ravel() if variable.ndim < 2 else np.empty(0)
+    )
     return Vertical(name, dim, kind, stated, values, down, name if variable.ndim > 1 else None)
 
 

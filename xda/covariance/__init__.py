@@ -1,0 +1,10 @@
+"""Error covariances, for the background (B, P) and for the model (Q).
+
+They add and scale: ``0.3 * static + 0.7 * Ensemble(members, radius="500 km")`` is a hybrid.
+"""
+
+from xda.covariance.base import Covariance, Hybrid
+from xda.covariance.explicit import Dense, Diagonal, LowRank
+from xda.covariance.isotropic import Isotropic
+
+__all__ = ["Covariance", "Dense", "Diagonal", "Hybrid", "Isotropic", "LowRank"]

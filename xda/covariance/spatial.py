@@ -1,0 +1,107 @@
+"""A correlation in space for the fields of a state: horizontal times vertical."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from xda.errors import OptionError, StateError
+from xda.kernels import correlation as kernels
+from xda.state import units
+from xda.state.grids import Grid, Moving, Rectilinear
+from xda.state.heights import height_scale
+from xda.state.layout import Field, Layout
+from xda.state.vector import Vector
+
+#: Up to this many columns, random fields come from the exact square root.
+MOST_EXACT = 2048
+#: Waves summed for a random field on a larger grid. Far correlations are then off by about 0.02.
+WAVES = 1024
+
+
+@dataclass(eq=False)
+class Horizontal:
+    """The correlation between the columns of one grid."""
+
+    grid: Grid
+    correlation: kernels.Correlation
+
+    @classmethod
+    def of(cls, layout: Layout, field: Field, shape: str, length: Any, option: str) -> "Horizontal":
+        grid = field.grid
+        if isinstance(grid, Moving):
+            raise StateError(
+                "the grid moves with time, and a covariance needs one grid: select a time"
+            )
+        if not grid.names and (field.rows or not layout.grid.names):
+            raise StateError(
+                f"{option}={length!r} needs positions, and none were found for {field.name!r}: name "
+                "them with axes={'lat': ..., 'lon': ...} or axes={'cartesian': [...]}"
+            )
+        distance = units.in_units(length, layout.distance_units, option)
+        return cls(grid, kernels.Correlation(grid.space, shape, distance))
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        return self.grid.points() if self.grid.names else np.zeros((1, 3))
+
+    @cached_property
+    def apply(self) -> Callable[[np.ndarray], np.ndarray]:
+        grid = self.grid
+        if isinstance(grid, Rectilinear) and grid.space.spherical and grid.size > MOST_EXACT:
+            lat, lon = (c.ravel() for c in grid.coordinates)
+            steps = np.diff(np.unwrap(lon, period=360))
+            step = abs(float(steps.mean())) if steps.size else 0.0
+            # Longitudes held in float32 are even only to their rounding.
+            if step and np.ptp(steps) < 1e-4:
+                step = (
+                    360 / round(360 / step) if abs(360 / step - round(360 / step)) < 1e-3 else step
+                )
+                if 4 * kernels.Zonal.circle_for(step, lon.size) * lat.size**2 <= kernels.MOST_KEPT:
+                    return kernels.Zonal(self.correlation, lat, step, lon.size)
+        return kernels.Tiled(self.correlation, self.points)
+
+    @cached_property
+    def root(self) -> np.ndarray:
+        return kernels.square_root(self.correlation.between(self.points, self.points))
+
+
+def level_heights(layout: Layout, field: Field, length: Any, option: str) -> np.ndarray:
+    """A field's levels in units of a vertical length; a surface variable has one, at the surface."""
+    if field.vertical and field.vertical.field:
+        raise OptionError(
+            f"{option} needs levels that are the same in every column, and those of {field.name!r} "
+            f"vary: give it in model levels, with axes={{'level': {field.vertical.dim!r}}}"
+        )
+    scale = height_scale(layout, length, [field], option)
+    if field.vertical and scale.covers(field.vertical):
+        return scale.convert(field.vertical, field.vertical.values) / scale.radius
+    count = field.vertical.values.size if field.vertical else 1
+    return np.full(count, scale.surface() / scale.radius)
+
+
+def level_dim(field: Field) -> Hashable | None:
+    return field.vertical.dim if field.vertical else None
+
+
+class Sheets:
+    """A field's part of the vector as (k, others, levels, columns), and back."""
+
+    def __init__(self, vector: Vector, field: Field) -> None:
+        dims, level = vector.dims[field.name], level_dim(field)
+        self.span, self.shape = vector.spans[field.name], vector.shapes[field.name]
+        self.others = [dim for dim in dims if dim != level and dim not in field.grid.dims]
+        self.dims = (*self.others, *([level] if level else []), *field.grid.dims)
+        self.order = [0, *(1 + dims.index(dim) for dim in self.dims)]
+        self.moved = tuple(vector.layout.sizes[dim] for dim in self.dims)
+        self.levels, self.columns = vector.layout.sizes.get(level, 1), field.grid.size
+
+    def take(self, x: np.ndarray) -> np.ndarray:
+        own = x[:, self.span].reshape(-1, *self.shape).transpose(self.order)
+        return own.reshape(len(x), -1, self.levels, self.columns)
+
+    def flat(self, sheets: np.ndarray) -> np.ndarray:
+        own = sheets.reshape(len(sheets), *self.moved)
+        return own.transpose(np.argsort(self.order)).reshape(len(sheets), -1)

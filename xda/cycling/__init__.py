@@ -1,0 +1,1 @@
+"""Assimilation as a cycle of forecasts and analyses, and twin experiments."""
