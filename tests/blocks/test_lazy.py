@@ -129,3 +129,18 @@ def test_from_file_to_file(prior, obs, tmp_path, large):
     xr.testing.assert_identical(
         xr.load_dataset(tmp_path / "analysis.nc"), prior.da.enkf(obs, radius=3000)
     )
+
+
+def test_chunked_coordinates_do_not_go_to_the_scheduler(prior, obs):
+    lat, lon = (c.variable for c in xr.broadcast(prior.lat, prior.lon))
+    curved = prior.drop_vars(["lat", "lon"]).assign_coords(latitude=lat, longitude=lon)
+    lazy = (
+        curved.rename(lat="j", lon="i")
+        .assign_coords(p=prior.level.variable.to_base_variable())
+        .chunk(j=5)
+    )
+    with cases.no_compute():
+        analysis = lazy.da.enkf(obs[abs(obs.lat) < 80], radius=3000)
+    xr.testing.assert_identical(
+        analysis.compute(), lazy.compute().da.enkf(obs[abs(obs.lat) < 80], radius=3000)
+    )

@@ -1,0 +1,123 @@
+"""Scores in the standard twin experiments, beside those that DAPPER lists (Raanes et al. 2024).
+
+A score is the time mean, after burn-in, of the RMSE of the analysis mean, here averaged over seeds.
+With --write the table replaces the one in docs/validation.md. Words on the command line choose rows.
+"""
+
+import re
+import sys
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+import xda
+from xda.covariance import Dense, Diagonal
+
+
+@dataclass(frozen=True)
+class Setup:
+    name: str
+    model: Any
+    interval: float
+    variance: float
+    burn_in: int
+    #: Of the first guess about the truth, as DAPPER has it.
+    initial_variance: float
+
+
+L96 = Setup("Lorenz-96", xda.models.Lorenz96(), 0.05, 1.0, 400, 0.001)
+L63 = Setup("Lorenz-63", xda.models.Lorenz63(), 0.25, 2.0, 64, 2.0)
+
+
+@cache
+def climate(setup: Setup) -> Dense:
+    run = xda.free_run(setup.model.initial(99), setup.model, np.arange(1, 4001) * 0.25)
+    return Dense(np.cov(run.to_array().transpose("time", ...).values.reshape(4000, -1).T))
+
+
+@dataclass(frozen=True)
+class Case:
+    setup: Setup
+    name: str
+    listed: float
+    members: int
+    method: Callable[[Setup], Any]
+
+
+def ekf(inflation: float) -> Callable[[Setup], Any]:
+    return lambda s: xda.KalmanFilter(
+        covariance=Diagonal(s.initial_variance**0.5), inflation=inflation
+    )
+
+
+def enkf(**options: Any) -> Callable[[Setup], Any]:
+    return lambda _: xda.EnKF(**{"radius": None, **options})
+
+
+CASES = [
+    Case(L96, "EKF", 0.24, 0, ekf(1.12)),
+    Case(L96, "ETKF", 0.18, 24, enkf(inflation=1.026, rotate=True)),
+    Case(L96, "LETKF", 0.22, 7, enkf(inflation=1.08, rotate=True, radius=14.6)),
+    Case(L63, "EKF", 0.92, 0, ekf(3.7)),
+    Case(L63, "ETKF", 0.60, 10, enkf(inflation=1.04, rotate=True)),
+]
+
+
+def score(number: int, seed: int, cycles: int = 1000, burn_in: int | None = None) -> float:
+    case = CASES[number]
+    setup, model = case.setup, case.setup.model
+    burn_in = setup.burn_in if burn_in is None else burn_in
+    start = model.initial(seed)
+    truth = xda.free_run(start, model, np.arange(1, burn_in + cycles + 1) * setup.interval)
+    obs = xda.sample_observations(truth, error=setup.variance**0.5, seed=seed)
+    spread = Diagonal(setup.initial_variance**0.5)
+    guess = start + spread.sample(start, 1, seed=seed).squeeze("member", drop=True)
+    initial = xda.perturb(guess, spread, case.members, seed=seed) if case.members else guess
+    with warnings.catch_warnings(), threadpool_limits(1):
+        warnings.simplefilter("ignore", xda.XdaWarning)
+        result = xda.cycle(
+            initial, model, obs, case.method(setup), keep="mean", seed=seed, progress=False
+        )
+    misses: xr.DataArray = (result["analysis"].to_dataset()[list(truth)] - truth).to_array()
+    return float(np.sqrt((misses**2).mean(set(misses.dims) - {"time"}))[burn_in:].mean())
+
+
+def main(words: list[str], seeds: int = 6) -> None:
+    lines = [
+        "| model | method | members | xda | range over seeds | listed | ratio |",
+        "|---" * 7 + "|",
+    ]
+    with ProcessPoolExecutor() as pool:
+        for number, case in enumerate(CASES):
+            if all(word in f"{case.setup.name} {case.name} --write" for word in words):
+                scores = list(pool.map(score, [number] * seeds, range(seeds)))
+                mean, span = np.mean(scores), f"{min(scores):.2f} to {max(scores):.2f}"
+                cells = (
+                    case.setup.name,
+                    case.name,
+                    case.members or "",
+                    f"{mean:.3f}",
+                    span,
+                    f"{case.listed:.2f}",
+                )
+                lines.append(f"| {' | '.join(map(str, cells))} | {mean / case.listed:.2f} |")
+                print(lines[-1], flush=True)
+    if words == ["--write"]:
+        page = Path(__file__).parent.parent / "docs" / "validation.md"
+        page.write_text(
+            re.sub(
+                r"(?m)^\| model \| method .*\n(\|.*\n)*", "\n".join([*lines, ""]), page.read_text()
+            )
+        )
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
