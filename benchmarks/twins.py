@@ -66,6 +66,18 @@ CASES = [
     Case(L96, "EKF", 0.24, 0, ekf(1.12)),
     Case(L96, "ETKF", 0.18, 24, enkf(inflation=1.026, rotate=True)),
     Case(L96, "LETKF", 0.22, 7, enkf(inflation=1.08, rotate=True, radius=14.6)),
+    Case(L96, "stochastic EnKF", 0.22, 40, enkf(variant="stochastic", inflation=1.124)),
+    Case(L96, "DEnKF", 0.18, 40, enkf(variant="denkf", inflation=1.02)),
+    Case(L96, "serial EnSRF", 0.18, 28, enkf(variant="ensrf", inflation=1.04, rotate=True)),
+    Case(
+        L96,
+        "local serial EAKF",
+        0.23,
+        7,
+        enkf(variant="eakf", inflation=1.145, rotate=True, radius=21.8),
+    ),
+    Case(L96, "finite-size EnKF", 0.21, 24, enkf(inflation="finite-size", rotate=True)),
+    Case(L63, "stochastic EnKF", 0.56, 100, enkf(variant="stochastic", inflation=1.02)),
     Case(L63, "EKF", 0.92, 0, ekf(3.7)),
     Case(L63, "ETKF", 0.60, 10, enkf(inflation=1.04, rotate=True)),
 ]

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 import xda
+from tests import oracles
 
 SIZE, STEPS = 6, 8
 _rng = np.random.default_rng(0)
@@ -64,7 +65,13 @@ def reference(q=0.0):
     kf = KalmanFilter(SIZE, SITES.size)
     kf.x, kf.P, kf.F, kf.H, kf.R, kf.Q = X0.copy(), P0.copy(), M, H, np.diag(ERRORS**2), q * Q
     means, covariances, *_ = kf.batch_filter(Y)
-    return means, covariances, *kf.rts_smoother(means, covariances)[:2]
+    if q:
+        return means, covariances, *kf.rts_smoother(means, covariances)[:2]
+    # Without Q the backward pass inverts a nearly singular P, and the closed form is exact.
+    powers = np.array([np.linalg.matrix_power(M, k + 1) for k in range(STEPS)])
+    r = np.diag(np.tile(ERRORS, STEPS) ** 2)
+    x, p = oracles.kalman(X0, P0, np.concatenate(H @ powers), r, Y.ravel())
+    return means, covariances, powers @ x, powers @ p @ powers.transpose(0, 2, 1)
 
 
 def deviations(covariances):

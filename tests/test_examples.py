@@ -51,3 +51,28 @@ def test_gauthier(example):
     assert mean(sondes - low, -90, -20) > 3 * mean(sondes - low, 20, 90)
     assert mean(low, -90, 90) < mean(high, -90, 90)
     assert mean(low, -20, 20) > 1.2 * max(mean(low, -90, -45), mean(low, 45, 90))
+
+
+def test_furrer_and_bengtsson(example):
+    script = example("furrer_bengtsson")
+    result = script["run"]()
+    script["draw"](result)
+    assert 0 < int(result.measured.argmin("radius")) < result.sizes["radius"] - 1
+    assert float(result.measured.idxmin()) == pytest.approx(float(result.best), rel=0.25)
+    np.testing.assert_allclose(result.measured, result.expected, rtol=0.05)
+    assert result["sample"][0] > result["true"][0]
+    assert abs(result["sample"][20:]).max() < 1e-10
+    assert (
+        abs(result.tapered - result["true"]).sum()
+        < abs(result["sample"] - result["true"]).sum() / 3
+    )
+
+
+def test_sampling_noise(example):
+    script = example("sampling_noise")
+    maps = script["run"]()
+    script["draw"](maps)
+    noise = np.sqrt((maps.where(maps["true"] < 1e-5) ** 2).mean())
+    for members in (20, 80, 320):
+        assert float(noise[f"{members} members"]) == pytest.approx((members - 1) ** -0.5, rel=0.15)
+    assert noise["20 members, localized at 4,000 km"] < 1e-6

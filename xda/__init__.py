@@ -3,7 +3,7 @@
 from importlib.metadata import version as _version
 
 from xda import accessor as _accessor  # noqa: F401
-from xda import covariance, models, operators, qc
+from xda import covariance, models, operators, qc, tapering
 from xda.cycling.loop import cycle
 from xda.cycling.store import open_cycle
 from xda.cycling.twin import free_run, perturb, sample_observations
@@ -19,6 +19,7 @@ from xda.errors import (
 from xda.io.ensemble import open_ensemble
 from xda.io.observations import open_observations
 from xda.methods.enkf import EnKF
+from xda.methods.increments import increments
 from xda.methods.kalman import KalmanFilter
 from xda.methods.reduced_rank import ReducedRankKF
 from xda.methods.simplified import SimplifiedEKF
@@ -45,6 +46,7 @@ __all__ = [
     "covariance",
     "cycle",
     "free_run",
+    "increments",
     "models",
     "observations",
     "open_cycle",
@@ -54,4 +56,5 @@ __all__ = [
     "perturb",
     "qc",
     "sample_observations",
+    "tapering",
 ]

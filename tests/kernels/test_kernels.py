@@ -19,7 +19,7 @@ seeds = st.integers(0, 10**6)
 
 
 def test_quadrature_gives_the_inverse_root_over_each_range():
-    _, shifts, weights = letkf.quadrature()
+    _, shifts, weights, _ = letkf.inverse_root()
     for octave in range(letkf.OCTAVES):
         x = np.geomspace(1, 2 ** (octave + 1), 300)
         total = (weights[octave] / (x[:, None] + shifts[octave])).sum(1)

@@ -46,6 +46,9 @@ class Update(Protocol):
     def levels(self) -> Sequence[Hashable]:
         """The layout's ``levels`` that it needs."""
 
+    def span(self, times: range) -> range:
+        """The times whose observations matter to some times."""
+
     def columns(self, grid: Grid, region: Sequence[slice]) -> Columns: ...
 
     def __call__(self, block: Block, observed: Observed, threads: int) -> None: ...
@@ -120,7 +123,9 @@ class Job:
                 {name: flat[name][k % len(flat[name])] for name in self.update.levels},
             )
             with serial_blas():
-                self.update(block, observed.at(time), threads)
+                self.update(
+                    block, observed.during(self.update.span(range(time, time + 1))), threads
+                )
         return [self.frames[name].restore(out[name], values[name]) for name in self.names]
 
     def dead_members(self, values: Mapping[Hashable, np.ndarray]) -> list[tuple[Hashable, int]]:

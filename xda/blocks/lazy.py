@@ -49,13 +49,13 @@ class _Reach:
             )
 
     def of(
-        self, columns: Columns, times: range, reach: float | None
+        self, columns: Columns, times: range, span: range, reach: float | None
     ) -> tuple[list[TaskRef], _Box | None]:
         from scipy.spatial import cKDTree
 
         if reach is None or not self.parts:
             return [], None
-        current = (self.first < times.stop) & (self.last >= times.start)
+        current = (self.first < span.stop) & (self.last >= span.start)
         if math.isinf(reach):
             return [self.parts[k].result for k in np.flatnonzero(current).tolist()], None
         places = dict.fromkeys(columns.at(time) for time in times)
@@ -167,7 +167,9 @@ def analyse(
             when, *region = (tile[i] for tile, i in zip(tiles, index, strict=True))
             times, columns = range(when.start, when.stop), job.update.columns(first.grid, region)
             empty = any(span.start == span.stop for span in (when, *region))
-            near, box = reach.of(columns, times, None if empty else job.update.reach)
+            near, box = reach.of(
+                columns, times, job.update.span(times), None if empty else job.update.reach
+            )
             at = dict(zip(dims, index, strict=True))
             fixed = {
                 name: {

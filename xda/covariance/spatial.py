@@ -76,10 +76,7 @@ def level_heights(layout: Layout, field: Field, length: Any, option: str) -> np.
             f"vary: give it in model levels, with axes={{'level': {field.vertical.dim!r}}}"
         )
     scale = height_scale(layout, length, [field], option)
-    if field.vertical and scale.covers(field.vertical):
-        return scale.convert(field.vertical, field.vertical.values) / scale.radius
-    count = field.vertical.values.size if field.vertical else 1
-    return np.full(count, scale.surface() / scale.radius)
+    return scale.of(field) / scale.radius
 
 
 def level_dim(field: Field) -> Hashable | None:

@@ -57,7 +57,9 @@ class Experiment:
             raise StateError(
                 f"the initial state has several times along {layout.time_dim!r}: select one"
             )
-        self.layout = replace(layout, time=None) if layout.time_dim is None else layout
+        self.layout = (
+            replace(layout, time=None, clock=self.start) if layout.time_dim is None else layout
+        )
         self.dynamics = Dynamics(model, initial, layout.member)
         self.prepared: dict[bytes, Problem] = {}
         #: The first problem that was made for each set of rows of the current cycle.

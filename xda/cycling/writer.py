@@ -55,7 +55,7 @@ class Writer:
     def write(self, k: int, forecast: Mapping[Hashable, xr.Variable], analysis: Values) -> None:
         self.record.write("forecast", k, forecast)
         self.record.write("analysis", k, self.state("analysis", analysis))
-        self._outputs(self.stepper.outputs(k))
+        self._outputs(self.stepper.outputs(k, analysis))
         self._observations(k, analysis)
         if k == self.run.count - 1:
             self._outputs(self.stepper.finish(self.record.arrays))

@@ -6,7 +6,7 @@ linear in them come out exactly; near a pole it is taken on the tangent plane.
 """
 
 from collections.abc import Callable, Iterator
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 
@@ -110,21 +110,20 @@ def in_quadrilaterals(
     extent = 1.05 * np.linalg.norm(corners - centres, axis=-1).max(0)
     tree, targets = cKDTree(centres), _search_points(at, spherical)
     miss = np.full(at.shape[1], SLACK)
-    for count in (4, 32, 256):
+    for plane, count in product((_lon_lat, _tangent) if spherical else (_flat,), (4, 32, 256)):
         # Only a point that is well inside a cell is settled; one in the slack looks further.
         for rows in _batches(np.flatnonzero(miss > 1e-9), (1 << 20) // count):
             distances, nearest = tree.query(targets[rows], count, distance_upper_bound=extent.max())
             possible = distances <= extent.take(nearest, mode="clip")
-            for plane in (_lon_lat, _tangent) if spherical else (_flat,):
-                for rank in np.flatnonzero(possible.any(0)):
-                    keep = possible[:, rank] & (miss[rows] > 1e-9)
-                    trying, cell = rows[keep], cells[:, nearest[keep, rank]]
-                    with np.errstate(all="ignore"):
-                        found, outside = _inverse_bilinear(*plane(nodes[:, cell], at[:, trying]))
-                    better = outside < miss[trying]
-                    won = trying[better]
-                    index[:, won], weight[:, won] = cell[:, better], found[:, better]
-                    miss[won] = outside[better]
+            for rank in np.flatnonzero(possible.any(0)):
+                keep = possible[:, rank] & (miss[rows] > 1e-9)
+                trying, cell = rows[keep], cells[:, nearest[keep, rank]]
+                with np.errstate(all="ignore"):
+                    found, outside = _inverse_bilinear(*plane(nodes[:, cell], at[:, trying]))
+                better = outside < miss[trying]
+                won = trying[better]
+                index[:, won], weight[:, won] = cell[:, better], found[:, better]
+                miss[won] = outside[better]
     return index, weight
 
 
@@ -178,25 +177,26 @@ def in_triangles(nodes: np.ndarray, at: np.ndarray, spherical: bool) -> Weights:
     # Along a crowded ring, as near a pole, a node's neighbours say nothing of the next ring.
     spacing = np.maximum(spacing, np.median(spacing_at(points[:: len(points) // 256 + 1])))
     index[0], todo = usable[nearest], distance <= 1.5 * spacing
-    for count in (min(n, len(points)) for n in (7, 24, 1024) if len(points) > 2):
-        for plane in (_lon_lat, _tangent) if spherical else (_flat,):
-            for rows in _batches(np.flatnonzero(todo), (1 << 22) // min(count, 24) ** 3):
-                distances, near = (found.T for found in tree.query(targets[rows], count))
-                with np.errstate(all="ignore"):
-                    x, y = plane(nodes[:, usable[near]], at[:, rows])
-                    if count > 24:
-                        around = _by_sector(x, y, distances <= 2 * spacing[rows])
-                        x, y, distances, near = (
-                            np.take_along_axis(a, around, 0) for a in (x, y, distances, near)
-                        )
-                    # Neighbours that all lie to one side hold no triangle: skip the search.
-                    bearing = np.sort(np.arctan2(y, x), 0)
-                    gap = np.diff(bearing, axis=0, append=bearing[:1] + 2 * np.pi).max(0)
-                    keep = gap <= np.pi + 1e-9
-                    corner, found = _best_triangle(x[:, keep], y[:, keep], distances[:, keep] ** 2)
-                won = found.any(0)
-                settled = rows[keep][won]
-                index[:, settled] = usable[np.take_along_axis(near[:, keep], corner, 0)[:, won]]
-                weight[:, settled], todo[settled] = found[:, won], False
+    last = _tangent if spherical else _flat
+    trials = [(_lon_lat, 7), (_lon_lat, 24)] * spherical + [(last, 7), (last, 24), (last, 1024)]
+    for plane, count in ((own, min(n, len(points))) for own, n in trials if len(points) > 2):
+        for rows in _batches(np.flatnonzero(todo), (1 << 22) // min(count, 24) ** 3):
+            distances, near = (found.T for found in tree.query(targets[rows], count))
+            with np.errstate(all="ignore"):
+                x, y = plane(nodes[:, usable[near]], at[:, rows])
+                if count > 24:
+                    around = _by_sector(x, y, distances <= 2 * spacing[rows])
+                    x, y, distances, near = (
+                        np.take_along_axis(a, around, 0) for a in (x, y, distances, near)
+                    )
+                # Neighbours that all lie to one side hold no triangle: skip the search.
+                bearing = np.sort(np.arctan2(y, x), 0)
+                gap = np.diff(bearing, axis=0, append=bearing[:1] + 2 * np.pi).max(0)
+                keep = gap <= np.pi + 1e-9
+                corner, found = _best_triangle(x[:, keep], y[:, keep], distances[:, keep] ** 2)
+            won = found.any(0)
+            settled = rows[keep][won]
+            index[:, settled] = usable[np.take_along_axis(near[:, keep], corner, 0)[:, won]]
+            weight[:, settled], todo[settled] = found[:, won], False
     weight[0, on_node & ~weight.any(0)] = 1
     return index, weight

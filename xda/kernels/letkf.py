@@ -26,9 +26,33 @@ OCTAVES = 23
 _MOST_NODES = 32
 
 
+class Rational(NamedTuple):
+    """f(x) = constant + the sum of weight / (x + shift), in row k for x from 1 to 2**(k + 1)."""
+
+    counts: ndarray
+    shifts: ndarray
+    weights: ndarray
+    constant: float = 0.0
+
+
 @cache
-def quadrature() -> tuple[ndarray, ndarray, ndarray]:
-    """Counts, shifts and weights that give x^-1/2 to 1e-13 on [1, 2**(k + 1)], in row k."""
+def inverse(share: float) -> Rational:
+    """1 - share + share / x."""
+    shifts, weights = np.zeros((2, OCTAVES, _MOST_NODES))
+    weights[:, 0] = share
+    return Rational(np.ones(OCTAVES, np.int64), shifts, weights, 1 - share)
+
+
+@cache
+def reduced_gain() -> Rational:
+    """1 / (x + x^1/2), which is (1 - x^-1/2) / (x - 1)."""
+    root = inverse_root()
+    return root._replace(weights=root.weights / (1 + root.shifts))
+
+
+@cache
+def inverse_root() -> Rational:
+    """x^-1/2, to 1e-13."""
     counts = np.zeros(OCTAVES, np.int64)
     shifts, weights = np.zeros((2, OCTAVES, _MOST_NODES))
     for octave in range(OCTAVES):
@@ -38,7 +62,7 @@ def quadrature() -> tuple[ndarray, ndarray, ndarray]:
         sn, cn, dn, _ = ellipj((np.arange(n) + 0.5) * period / n, 1 - 1 / top)
         shifts[octave, :n] = (sn / cn) ** 2
         weights[octave, :n] = 2 * period * dn / (math.pi * n * cn**2)
-    return counts, shifts, weights
+    return Rational(counts, shifts, weights)
 
 
 class _Scratch(NamedTuple):
@@ -85,15 +109,18 @@ def update(
     start: ndarray,
     index: ndarray,
     weight: ndarray,
+    function: Rational,
 ) -> ndarray:
-    """Analyse ``columns`` of x (columns, rows, members) in place; s comes from ``pad``.
+    """Move the mean of ``columns`` of x, and multiply their anomalies by a function of A.
+
+    x is (columns, rows, members) and changes in place; s comes from ``pad``.
 
     Each of the columns has at least one observation. Rows with a missing value stay as they
     are. So do columns too ill-conditioned for this route, which are returned.
     """
     hard = np.zeros(columns.size, np.bool_)
     scratch = _scratch(x.shape[2], s.shape[1])
-    _update(x, columns, s, d, start, index, weight, *quadrature(), hard, *scratch)
+    _update(x, columns, s, d, start, index, weight, *function, hard, *scratch)
     return columns[hard]
 
 
@@ -122,6 +149,7 @@ def _update(
     node_counts: ndarray,
     node_shifts: ndarray,
     node_weights: ndarray,
+    constant: float,
     hard: ndarray,
     panel: ndarray,
     g: ndarray,
@@ -200,7 +228,7 @@ def _update(
                     store(b, j * L, y)
                     lower = load(factors, at)
             for j in range(m * GROUP):
-                store(out, j * L, zero - load(z, j * L))
+                store(out, j * L, splat(constant - 1) * load(z, j * L))
             solve(m, nodes, factors, weights, z, u, out)
             reflect(m, a, out, np.intp(1))
             for slot in range(1 if group < 0 else 0, min(GROUP, rows - group)):

@@ -75,6 +75,15 @@ def _emit_choose(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", args[0], args[1]), args[2], args[3])
 
 
+def _emit_total(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    value, width = args[0], LANES
+    while width > 1:
+        width //= 2
+        masks = (ir.VectorType(ir.IntType(32), width)([*range(k, k + width)]) for k in (0, width))
+        value = builder.fadd(*(builder.shuffle_vector(value, value, mask) for mask in masks))
+    return builder.extract_element(value, ir.IntType(32)(0))
+
+
 def _llvm(name: str) -> Callable[..., Any]:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = ir.FunctionType(_IR, [_IR] * len(args))
@@ -87,6 +96,8 @@ def _llvm(name: str) -> Callable[..., Any]:
 splat: Any = intrinsic(lambda typing, value: (_VECTOR(types.float64), _emit_splat))
 sqrt: Any = intrinsic(lambda typing, a: (_VECTOR(a), _llvm("sqrt")))
 copysign: Any = intrinsic(lambda typing, a, b: (_VECTOR(a, b), _llvm("copysign")))
+#: The sum of the lanes
+total: Any = intrinsic(lambda typing, a: (types.float64(a), _emit_total))
 #: a * b + c
 fma: Any = intrinsic(lambda typing, a, b, c: (_VECTOR(a, b, c), _llvm("fmuladd")))
 #: c where a > b, else d

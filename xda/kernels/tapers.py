@@ -25,4 +25,19 @@ def boxcar(r: np.ndarray) -> np.ndarray:
     return (r <= EDGE).astype(np.float64)
 
 
-TAPERS: dict[str, Taper] = {"gaspari-cohn": gaspari_cohn, "boxcar": boxcar}
+def gaussian(r: np.ndarray) -> np.ndarray:
+    """The Gaussian with Gaspari and Cohn's curvature, cut off at r = 1, where it is 0.0013."""
+    return np.exp(-20 / 3 * r * r) * (r <= EDGE)
+
+
+def exponential(r: np.ndarray) -> np.ndarray:
+    """exp(-5 r), cut off at r = 1, where it is 0.0067."""
+    return np.exp(-5 * r) * (r <= EDGE)
+
+
+TAPERS: dict[str, Taper] = {
+    "gaspari-cohn": gaspari_cohn,
+    "boxcar": boxcar,
+    "gaussian": gaussian,
+    "exponential": exponential,
+}

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from xda.kernels.neighbours import Neighbours
 from xda.kernels.threads import serial_blas
 
 _QR_ROWS = 4096
@@ -40,26 +39,46 @@ def increment_matrix(s: np.ndarray, d: np.ndarray, weight: np.ndarray | None = N
     return root + mean[:, None]
 
 
-def mean_and_root(
-    s: np.ndarray, d: np.ndarray, weight: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """A^-1 S'd and A^-1/2 - I from an SVD of S, which is accurate however small the errors are."""
+def _decompose(
+    s: np.ndarray, right: np.ndarray, weight: np.ndarray | None
+) -> tuple[np.ndarray, ...]:
+    """With W^1/2 S = U diag(sigma) V': sigma, V' and U' W^1/2 right.
+
+    Unlike S'WS, this is accurate however small the errors are.
+    """
     m = s.shape[1]
-    r = np.empty((0, m + 1))
+    r = np.empty((0, m + right.shape[1]))
     with serial_blas():
         for first in range(0, len(s), _QR_ROWS):
             rows = slice(first, first + _QR_ROWS)
-            both = np.column_stack([s[rows], d[rows]])
+            both = np.hstack([s[rows], right[rows]])
             if weight is not None:
                 both *= np.sqrt(weight[rows, None])
-            r = np.vstack([r, both])
+            r = np.vstack([r, both]) if first else both
             if len(r) > 2 * m:
-                r = np.asarray(np.linalg.qr(r, mode="r"))
+                r = np.asarray(np.linalg.qr(r, mode="r"))[:m]
         u, sigma, vt = np.linalg.svd(r[:, :m], full_matrices=False)
-        # A singular value that is only rounding would be multiplied by a huge d.
-        sigma[sigma < 1e-14 * sigma.max(initial=0)] = 0
-        mean = vt.T @ (sigma / (1 + sigma**2) * (u.T @ r[:, m]))
-        return mean, (vt.T * (1 / np.sqrt(1 + sigma**2) - 1)) @ vt
+    # A singular value that is only rounding would be multiplied by a huge d.
+    sigma[sigma < 1e-14 * sigma.max(initial=0)] = 0
+    return sigma, vt, u.T @ r[:, m:]
+
+
+def mean_and_root(
+    s: np.ndarray, d: np.ndarray, weight: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """A^-1 S'Wd and A^-1/2 - I."""
+    sigma, vt, projected = _decompose(s, d[:, None], weight)
+    return vt.T @ (sigma / (1 + sigma**2) * projected[:, 0]), (
+        vt.T * (1 / np.sqrt(1 + sigma**2) - 1)
+    ) @ vt
+
+
+def gain_matrix(
+    s: np.ndarray, right: np.ndarray, weight: np.ndarray | None, reduced: bool = False
+) -> np.ndarray:
+    """A^-1 S'W right, or the ``reduced`` (A + A^1/2)^-1 S'W right."""
+    sigma, vt, projected = _decompose(s, right, weight)
+    return vt.T * (sigma / (1 + sigma**2 + reduced * np.sqrt(1 + sigma**2))) @ projected
 
 
 def add(x: np.ndarray, change: np.ndarray) -> None:
@@ -74,34 +93,13 @@ def transform(x: np.ndarray, g: np.ndarray) -> None:
         add(flat, anomalies(flat) @ g)
 
 
-def local_transform(x: np.ndarray, s: np.ndarray, d: np.ndarray, weights: Neighbours) -> None:
-    """The LETKF, in place on a contiguous x; s is padded by ``letkf.pad``."""
-    from xda.kernels import letkf
-
-    m = x.shape[2]
-    if x.shape[1] > 3 * m:
-        transform(x, local_matrices(m, s, d, weights))
-        return
-    columns = np.flatnonzero(np.diff(weights.start))
-    for column in letkf.update(x, columns, s, d, *weights):
-        seen, weight = weights.of(column)
-        transform(x[column], increment_matrix(s[seen, :m], d[seen], weight))
-
-
-def local_matrices(m: int, s: np.ndarray, d: np.ndarray, weights: Neighbours) -> np.ndarray:
-    """Each column's G, as (columns, m, m): the change that the LETKF makes to the identity."""
-    g = np.tile(np.eye(m), (weights.start.size - 1, 1, 1))
-    local_transform(g, s, d, weights)
-    return g - np.eye(m)
-
-
 def interpolated_transform(x: np.ndarray, g: np.ndarray, interpolation: Any) -> None:
     """Apply to each column the mix of the matrices g that its row of a sparse matrix gives."""
     m = x.shape[2]
     transform(x, (interpolation @ g.reshape(len(g), m * m)).reshape(-1, m, m))
 
 
-def inflate(x: np.ndarray, inflation: float) -> None:
+def inflate(x: np.ndarray, inflation: Any) -> None:
     """Multiply the covariance by ``inflation``, in place."""
     with np.errstate(invalid="ignore"):
         add(x, anomalies(x) * (np.sqrt(inflation) - 1))

@@ -111,7 +111,7 @@ class _Kalman(GaussianStepper):
             self.back = before @ mt @ np.linalg.pinv(self.prior, 1e-14, hermitian=True)
         return dynamics.advance(values, *span)
 
-    def outputs(self, k: int) -> Iterator[Output]:
+    def outputs(self, k: int, values: Values) -> Iterator[Output]:
         kept = {"forecast": self.prior, "analysis": self.memory["covariance"]}
         kept |= {"smoother_gain": self.back} if self.method.smooth else {}
         if self.method.history or self.method.smooth:

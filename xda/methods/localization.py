@@ -3,13 +3,13 @@
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from xda.errors import StateError, listing, warn
 from xda.kernels.neighbours import Neighbours
 from xda.kernels.tapers import EDGE, Taper
-from xda.state.grids import Grid
+from xda.obs.observed import Observed
 from xda.state.heights import HeightScale
 from xda.state.layout import Field, Layout
 from xda.state.vertical import Vertical
@@ -17,13 +17,14 @@ from xda.state.vertical import Vertical
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """Rows of a block that are at one height.
+    """Rows of a block that give each observation the same weight.
 
-    That is ``height``, or else it comes from the array ``source``: its ``level``, or its surface
-    end if that is None.
+    They are at ``height``, or else at a ``level`` of the array ``source``, or at its surface end if
+    that is None. ``allowed`` says for each kind of observation whether it may update them.
     """
 
     rows: np.ndarray
+    allowed: tuple[bool, ...] = ()
     height: float = 0.0
     source: Hashable | None = None
     vertical: Vertical | None = None
@@ -32,12 +33,24 @@ class Layer:
 
 @dataclass(frozen=True, eq=False)
 class Localization:
-    """For the fields on one grid, whose rows are stacked in order. An infinite radius is none."""
+    """An infinite radius is none, and NaN is one that is still to be chosen.
+
+    ``kinds`` are the observed variables that have settings of their own, and an observation's
+    ``kind`` is its place among them, or one more. ``radii`` and ``updates`` follow that order.
+    ``times`` are the state's. ``layers`` are for the fields of one grid, their rows stacked.
+    """
 
     radius: float
     taper: Taper
     most: int | None = None
     scale: HeightScale | None = None
+    kinds: tuple[str, ...] = ()
+    radii: np.ndarray | None = None
+    updates: tuple[frozenset[Hashable] | None, ...] | None = None
+    time_radius: float | None = None
+    times: Any = None
+    #: Whether an observation of one kind may change the equivalent of one of another kind.
+    crossing: np.ndarray | None = None
     layers: tuple[Layer, ...] = ()
 
     @property
@@ -47,106 +60,143 @@ class Localization:
     @property
     def uniform(self) -> bool:
         """Whether all columns have the same weights."""
-        return math.isinf(self.radius) and not self.levels and self.most is None
-
-    def for_fields(self, layout: Layout, fields: Sequence[Field]) -> "Localization":
-        if not fields[0].grid.names:
-            plain = replace(self, radius=math.inf, most=None)
-            if not any(field.vertical for field in fields):
-                return replace(plain, scale=None)
-            self = plain
-        return replace(
-            self, layers=tuple(_layers(layout, fields, self.scale)) if self.scale else ()
+        return (
+            math.isinf(self.radius) and not self.levels and self.most is None and self.radii is None
         )
 
-    def horizontal(self, distances: Neighbours) -> Neighbours:
-        if self.most is not None and not self.scale:
+    @property
+    def selective(self) -> bool:
+        """Whether anything but horizontal distance takes weight from an observation."""
+        return bool(self.scale or self.updates or self.time_radius)
+
+    def for_fields(self, layout: Layout, fields: Sequence[Field]) -> "Localization":
+        own = self
+        if not fields[0].grid.names:
+            scale = self.scale if any(field.vertical for field in fields) else None
+            own = replace(self, radius=math.inf, radii=None, most=None, scale=scale)
+        return replace(own, layers=own._layers(layout, fields)) if own.scale or own.updates else own
+
+    def span(self, times: range) -> range:
+        """The indices of the times whose observations may matter to some times."""
+        if not self.time_radius or len(self.times) < 2 or not times:
+            return times
+        # An observation may be off its own time's by up to the longest gap.
+        reach = self.time_radius + np.diff(np.sort(self.times)).max()
+        near = np.flatnonzero((np.abs(self.times[:, None] - self.times[times]) <= reach).any(1))
+        return range(near[0], near[-1] + 1)
+
+    def _weigh(self, r: np.ndarray) -> np.ndarray:
+        return np.where(r <= EDGE, self.taper(np.minimum(r, 1)), 0.0)
+
+    def _shares(
+        self, observed: Observed, rows: Any, time: int, layer: Layer | None
+    ) -> np.ndarray | None:
+        """The weights that do not depend on place."""
+        shares = None
+        if self.time_radius:
+            shares = self._weigh(np.abs(observed.when[rows] - self.times[time]) / self.time_radius)
+        if layer and layer.allowed:
+            shares = np.array(layer.allowed)[observed.kind[rows]] * (
+                1.0 if shares is None else shares
+            )
+        return shares
+
+    def horizontal(self, distances: Neighbours, kinds: np.ndarray) -> Neighbours:
+        if self.most is not None and not self.selective and self.radii is None:
             distances = distances.nearest(self.most)
-        return distances.tapered(self.taper, self.radius)
+        if self.radii is None:
+            return distances.tapered(self.taper, self.radius)
+        weight = self._weigh(distances.value / self.radii[kinds][distances.seen])
+        return distances._replace(value=weight).where(weight > 0)
 
     def by_layer(
         self,
         distances: Neighbours,
-        heights: np.ndarray,
+        observed: Observed,
+        near: np.ndarray,
+        time: int,
         levels: Mapping[Hashable, np.ndarray],
-    ) -> Iterator[tuple[np.ndarray | slice, Neighbours]]:
+    ) -> Iterator[tuple[Any, Neighbours]]:
         """Rows with their weights. ``levels`` hold (levels, columns) for just these columns."""
-        weights = self.horizontal(distances)
-        if not self.scale:
-            yield slice(None), weights
-            return
-        count = distances.start.size - 1
-        for layer in self.layers:
-            if layer.vertical is None:
-                own = np.full(count, layer.height)
-            elif layer.level is None:
-                own = self.scale.surface(levels[layer.source])
-            else:
-                own = self.scale.convert(layer.vertical, levels[layer.source][layer.level])
-            near = weights.at_height(own, heights, self.taper, self.scale.radius)
-            if self.most is not None:
-                # In three dimensions the nearest are those with the most weight.
-                near = near._replace(value=-near.value).nearest(self.most)
-                near = near._replace(value=-near.value)
-            yield layer.rows, near
+        flat, heights = self.horizontal(distances, observed.kind[near]), observed.height[near]
+        for layer in self.layers or [None]:
+            weights = flat
+            if self.scale and layer:
+                if layer.vertical is None:
+                    own = np.full(distances.start.size - 1, layer.height)
+                elif layer.level is None:
+                    own = self.scale.surface(levels[layer.source])
+                else:
+                    own = self.scale.convert(layer.vertical, levels[layer.source][layer.level])
+                weights = flat.at_height(own, heights, self.taper, self.scale.radius)
+            shares = self._shares(observed, near, time, layer)
+            if shares is not None:
+                value = weights.value * shares[weights.seen]
+                weights = weights._replace(value=value).where(value > 0)
+            if self.most is not None and (self.selective or self.radii is not None):
+                # With more than distance in play, the nearest are those with the most weight.
+                weights = weights._replace(value=-weights.value).nearest(self.most)
+                weights = weights._replace(value=-weights.value)
+            yield layer.rows if layer else slice(None), weights
 
-    def everywhere(
-        self, heights: np.ndarray
-    ) -> Iterator[tuple[np.ndarray | slice, np.ndarray | None]]:
+    def everywhere(self, observed: Observed, time: int) -> Iterator[tuple[Any, np.ndarray | None]]:
         """Rows with their weights, when those are ``uniform``."""
-        if not self.scale:
-            yield slice(None), None
-            return
-        for layer in self.layers:
-            r = np.abs(heights - layer.height) / self.scale.radius
-            yield layer.rows, np.where(r <= EDGE, self.taper(r), 0)
+        for layer in self.layers or [None]:
+            weight = self._shares(observed, slice(None), time, layer)
+            if self.scale and layer:
+                vertical = self._weigh(np.abs(observed.height - layer.height) / self.scale.radius)
+                weight = vertical if weight is None else vertical * weight
+            yield layer.rows if layer else slice(None), weight
 
-
-def _layers(layout: Layout, fields: Sequence[Field], scale: HeightScale) -> Iterator[Layer]:
-    places: dict[tuple, list[np.ndarray]] = {}
-    first = 0
-    key: tuple
-    for field in fields:
-        shape = [layout.sizes[dim] for dim in field.rows]
-        rows = first + np.arange(math.prod(shape)).reshape(shape)
-        first += rows.size
-        source, vertical = scale.source(layout, field), field.vertical
-        if vertical is None or not scale.covers(vertical):
-            key = (0.0, source.name, source.vertical, None) if source else (float(scale.surface()),)
-            places.setdefault(key, []).append(rows.ravel())
-            continue
-        each = np.moveaxis(rows, field.rows.index(vertical.dim), 0) if vertical.dim else rows[None]
-        for level, own in enumerate(each):
-            if source:
-                key = (0.0, source.name, source.vertical, level)
-            else:
-                key = (float(scale.convert(vertical, vertical.values[level])),)
-            places.setdefault(key, []).append(np.ravel(own))
-    return (Layer(np.concatenate(rows), *key) for key, rows in places.items())
-
-
-def by_grid(fields: Sequence[Field]) -> list[list[Field]]:
-    groups: dict[Grid, list[Field]] = {}
-    for field in fields:
-        groups.setdefault(field.grid, []).append(field)
-    return list(groups.values())
-
-
-def check_positions(layout: Layout, fields: Sequence[Field], radius: object) -> None:
-    """A radius is never dropped for want of coordinates, except for what are plainly parameters."""
-    cure = "name them with axes={'lat': ..., 'lon': ...} or axes={'cartesian': [...]}"
-    if not layout.grid.names:
-        raise StateError(
-            f"radius={radius!r} needs positions, but the state has no latitude and longitude and "
-            f"shares no coordinate with the observations: {cure}, or pass radius=None"
+    def between(
+        self, observed: Observed, own: Any, other: np.ndarray, distance: np.ndarray
+    ) -> np.ndarray:
+        """The weights of observations at other observations."""
+        weight = self._weigh(
+            distance / (self.radius if self.radii is None else self.radii[observed.kind[own]])
         )
-    spatial = {dim for field in layout.fields.values() for dim in field.grid.dims}
-    for field in fields:
-        if field.grid.names or not field.rows:
-            continue
-        if len(field.rows) > 1 or spatial.intersection(field.rows):
-            raise StateError(
-                f"no position was found for {field.name!r} on ({listing(field.rows)}): {cure}, "
-                "or leave it out with variables="
+        if self.scale:
+            weight *= self._weigh(
+                np.abs(observed.height[own] - observed.height[other]) / self.scale.radius
             )
-        warn(f"{field.name!r} has no position, so all observations update it, whatever the radius")
+        if self.time_radius:
+            weight *= self._weigh(
+                np.abs(observed.when[own] - observed.when[other]) / self.time_radius
+            )
+        if self.crossing is not None:
+            weight *= self.crossing[observed.kind[own], observed.kind[other]]
+        return weight
+
+    def _layers(self, layout: Layout, fields: Sequence[Field]) -> tuple[Layer, ...]:
+        places: dict[tuple, list[np.ndarray]] = {}
+        first = 0
+        for field in fields:
+            shape = [layout.sizes[dim] for dim in field.rows]
+            rows = first + np.arange(math.prod(shape)).reshape(shape)
+            first += rows.size
+            allowed = tuple(own is None or field.variable in own for own in self.updates or ())
+            for key, own in _heights(layout, field, rows, self.scale):
+                places.setdefault((allowed, *key), []).append(np.ravel(own))
+        return tuple(Layer(np.concatenate(rows), *key) for key, rows in places.items())
+
+
+def _heights(
+    layout: Layout, field: Field, rows: np.ndarray, scale: HeightScale | None
+) -> Iterator[tuple[tuple, np.ndarray]]:
+    """A field's rows by height, under the keys that ``Layer`` takes."""
+    if scale is None:
+        yield (), rows
+        return
+    source, vertical = scale.source(layout, field), field.vertical
+    if vertical is None or not scale.covers(vertical):
+        yield (
+            (0.0, source.name, source.vertical, None) if source else (float(scale.surface()),),
+            rows,
+        )
+        return
+    each = np.moveaxis(rows, field.rows.index(vertical.dim), 0) if vertical.dim else rows[None]
+    for level, own in enumerate(each):
+        if source:
+            yield (0.0, source.name, source.vertical, level), own
+        else:
+            yield (float(scale.convert(vertical, vertical.values[level])),), own

@@ -22,6 +22,12 @@ def check_number(name: str, value: Any, allowed: Callable[[Any], bool], meaning:
         raise OptionError(f"{name}={value!r} is not allowed: give {meaning}")
 
 
+def require(holds: object, message: str) -> None:
+    """For options that do not go together."""
+    if not holds:
+        raise OptionError(message)
+
+
 def check_count(name: str, value: Any, least: int = 1) -> None:
     check_number(
         name,

@@ -136,12 +136,18 @@ class Problem:
         return other
 
     def match(
-        self, heights: HeightScale | None = None, localized: bool = False, snap: bool = False
+        self,
+        heights: HeightScale | None = None,
+        localized: bool = False,
+        snap: bool = False,
+        kinds: tuple[str, ...] = (),
     ) -> None:
         """Find every row's place in the state, or the reason that it has none."""
         options, layout = self.options, self.layout
         operators = options.operators or {}
-        matcher = Matcher(layout, self.table, operators, options.window, heights, localized, snap)
+        matcher = Matcher(
+            layout, self.table, operators, options.window, heights, localized, snap, kinds
+        )
         requests = list(matcher.requests(strict=not self.quiet))
         correlation = getattr(options, "error_correlation", None)
         groups = None if correlation is None else correlations(self.table, correlation)

@@ -1,15 +1,19 @@
 """Choosing the localization radius by cross-validation, from H(x) alone."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from xda.blocks.block import Frame
 from xda.errors import warn
 from xda.kernels import transform
 from xda.kernels.neighbours import Search, patches
 from xda.kernels.space import Space
 from xda.methods.localization import Localization
+from xda.methods.problem import Problem
+from xda.methods.solvers import SquareRoot
 from xda.obs.observed import Observed
 
 #: Observations predicted from the others, at most and at least.
@@ -23,12 +27,10 @@ class _Trials:
     def __init__(
         self, space: Space, observed: Observed, chosen: np.ndarray, inflation: float
     ) -> None:
-        from xda.kernels.letkf import pad
-
         self.space, self.observed, self.chosen = space, observed, chosen
         self.search = Search(space, observed.points)
-        s, self.d = transform.scaled(observed.hx, observed.value, observed.error, inflation)
-        self.s, self.members = pad(s), s.shape[1]
+        self.solver = SquareRoot(observed.hx.shape[1], inflation)
+        self.s, self.d = self.solver.terms(observed)
         self.groups = list(patches(space.embed(observed.points[chosen]), 64))
 
     def spacing(self) -> np.ndarray:
@@ -59,7 +61,9 @@ class _Trials:
                 observed.points[self.chosen[group]], localization.radius
             ):
                 own = self.chosen[group[some]]
-                weights = localization.horizontal(distances.where(distances.value > same_place))
+                weights = localization.horizontal(
+                    distances.where(distances.value > same_place), observed.kind[near]
+                )
                 if scale:
                     weights = weights.at_height(
                         observed.height[own],
@@ -67,8 +71,8 @@ class _Trials:
                         localization.taper,
                         scale.radius,
                     )
-                x = np.ascontiguousarray(self.s[own, None, : self.members])
-                transform.local_transform(x, self.s.take(near, 0), self.d[near], weights)
+                x = np.ascontiguousarray(self.s[own, None, : self.solver.members])
+                self.solver.local(x, (self.s.take(near, 0), self.d[near]), weights)
                 misses[group[some]] = (self.d[own] - x[:, 0].mean(1)) ** 2
                 pairs += weights.seen.size
         return misses, pairs
@@ -88,7 +92,7 @@ def _shortest_good(scores: list[np.ndarray]) -> int:
     return int(np.argmax(excess.mean(1) <= excess.std(1, ddof=1) / np.sqrt(excess.shape[1])))
 
 
-def choose_radius(
+def _cross_validated(
     space: Space, observed: Observed, localization: Localization, inflation: float
 ) -> float | None:
     """A radius with which withheld observations are predicted about as well as with any.
@@ -134,7 +138,7 @@ def choose_radius(
     return radii[(_shortest_good(scores) + best + 1) // 2]
 
 
-def radius_from_correlations(
+def _from_correlations(
     space: Space,
     sites: np.ndarray,
     hx: np.ndarray,
@@ -165,3 +169,25 @@ def radius_from_correlations(
         "was taken from the ensemble's own correlations, which tends to be too long: set radius="
     )
     return radius
+
+
+def choose_radius(
+    problem: Problem, observed: Observed, localization: Localization, inflation: float
+) -> float:
+    """By cross-validation or, with too few observations, from a sample of the state's columns."""
+    layout, time = problem.layout, int(observed.time[0])
+    radius = _cross_validated(layout.grid.space, observed, localization, inflation)
+    if radius is not None:
+        return radius
+    fields = (*map(layout.field, problem.sampled), *layout.fields.values())
+    field = next(f for f in fields if f.grid.names and layout.member in f.dims)
+    grid, now = field.grid.at(time), observed.at(time).take(slice(64))
+    steps = [slice(None, None, math.ceil(n / 4096 ** (1 / len(grid.shape)))) for n in grid.shape]
+    index = {**dict.fromkeys(field.rows, slice(1)), layout.time_dim: slice(time, time + 1)}
+    sample = problem.arrays[field.name].isel(
+        index | dict(zip(grid.dims, steps, strict=True)), "ignore"
+    )
+    x = Frame.of(layout, field).flatten(sample.values)[0, 0].T.astype(np.float64)
+    return _from_correlations(
+        grid.space, now.points, now.hx, grid.part(steps).points(), x, localization
+    )

@@ -150,6 +150,9 @@ class _Columns:
     reach: float = 1e-9
     levels: tuple[Hashable, ...] = ()
 
+    def span(self, times: range) -> range:
+        return times
+
     def columns(self, grid: Grid, region: Sequence[slice]) -> Grid:
         return grid.part(region)
 

@@ -106,7 +106,7 @@ class Stepper(ABC):
         """What to record beside the state in "forecast" or "analysis", just after it is made."""
         return {}
 
-    def outputs(self, k: int) -> Iterator[Output]:
+    def outputs(self, k: int, values: Values) -> Iterator[Output]:
         """What to record in other nodes after cycle k."""
         return iter(())
 

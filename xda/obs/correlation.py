@@ -64,7 +64,9 @@ class Correlations:
     def whiten(self, observed: Observed) -> Observed:
         """Equivalent observations with independent errors."""
         mix, ones = self.whitener(observed), np.ones(observed.size)
-        return observed._replace(value=mix @ observed.value, error=ones, hx=mix @ observed.hx)
+        return observed._replace(
+            value=mix @ observed.value, error=ones, hx=mix @ observed.hx, extra=mix @ observed.extra
+        )
 
 
 def _checked(matrix: Any, size: int) -> np.ndarray:

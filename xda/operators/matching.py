@@ -46,6 +46,8 @@ class Matcher:
     localized: bool = False
     #: Move each observation to the column nearest to it.
     snap: bool = False
+    #: The observed variables that the method has settings for.
+    special: tuple[Any, ...] = ()
     status: np.ndarray = field(init=False)
 
     def __post_init__(self) -> None:
@@ -195,9 +197,19 @@ class Matcher:
         if self.snap and grid.names:
             points = grid.points()[columns(grid)[0][0]]
         hx = np.zeros((rows.size, 0)) if self.given is None else self.given[rows]
+        special = find(self.special, name)
+        kind = np.full(rows.size, self.special.index(special) if special else len(self.special))
         known = (self.value[rows], self.error[rows], self.status[rows])
         observed = Observed(
-            rows, self.time[rows], self.when[rows], self.kind[rows], points, height, *known, hx
+            rows,
+            self.time[rows],
+            self.when[rows],
+            kind,
+            points,
+            height,
+            *known,
+            hx,
+            np.zeros((rows.size, 0)),
         )
         request = Request(
             name, observed, sources, tuple(stated), unit, self.layout.member, ground=ground

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -30,6 +31,8 @@ class Network:
     background_check: float | None = None
     correlations: Correlations | None = None
     doubt_units: bool = True
+    #: Gives the ``extra`` of a request's rows.
+    extend: Callable[[Request, Reader, int], np.ndarray] | None = None
 
     @property
     def size(self) -> int:
@@ -96,10 +99,18 @@ class Network:
             size = request.rows.size
             batches = (request.take(slice(k, k + _BATCH)) for k in range(0, size, _BATCH))
             some = batches if size > _BATCH else [request]
-            parts.append(merge(parallel(lambda r: r.evaluate(read, self.members), some, threads)))
+            parts.append(merge(parallel(partial(self._evaluate, read), some, threads)))
             if self.doubt_units or self.background_check:
                 self._check(request, parts[-1])
         return merge(parts)
+
+    def _evaluate(self, read: Reader, request: Request) -> Observed:
+        observed = request.evaluate(read, self.members)
+        return (
+            observed._replace(extra=self.extend(request, read, self.members))
+            if self.extend
+            else observed
+        )
 
     def _check(self, request: Request, observed: Observed) -> None:
         # A sample will do for the doubt about units; the background check needs every row.

@@ -43,6 +43,12 @@ class HeightScale:
         ours = self.reference
         return self.convert(ours, ours.surface_end(ours.values if levels is None else levels))
 
+    def of(self, field: Field) -> np.ndarray:
+        """The heights of a field's levels, if they are the same in every column."""
+        if field.vertical and self.covers(field.vertical):
+            return self.convert(field.vertical, field.vertical.values)
+        return np.full(field.vertical.values.size if field.vertical else 1, self.surface())
+
     def source(self, layout: Layout, field: Field | None) -> Field | None:
         """The column-by-column coordinate from which a field's heights, or its surface, come."""
         if field and field.vertical and self.covers(field.vertical):

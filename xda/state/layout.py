@@ -31,6 +31,12 @@ class Field:
     rows: tuple[Hashable, ...]
     units: str = ""
     standard_name: str = ""
+    copy_of: Hashable | None = None
+
+    @property
+    def variable(self) -> Hashable:
+        """The name that options know it by: a smoother's past states share the present one's."""
+        return self.name if self.copy_of is None else self.copy_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +54,8 @@ class Layout:
     sizes: Mapping[Hashable, int]
     labels: Mapping[Hashable, xr.Variable]
     distance_units: str
+    #: In a cycle, where each analysis sees no time: what the times are like.
+    clock: Time | None = None
 
     @property
     def members(self) -> int:

@@ -1,0 +1,98 @@
+"""Updates that add, for each observation, a row's projection on one vector times another."""
+
+import math
+
+from numpy import ndarray
+
+from xda.kernels.jit import compiled
+from xda.kernels.simd import LANES as L
+from xda.kernels.simd import aligned, fma, get, load, put, splat, store, total
+
+
+def regress(
+    x: ndarray,
+    source: ndarray | None,
+    a: ndarray,
+    b: ndarray,
+    start: ndarray,
+    seen: ndarray,
+    weight: ndarray,
+) -> None:
+    """x[c, r] += the sum over column c's observations of weight (anomalies(source[c, r]) . a) b.
+
+    With no ``source`` it is x itself as the observations so far have left it: a serial filter.
+    a and b come from ``letkf.pad``. Rows with a missing value stay as they are.
+    """
+    rows = x.shape[1] + x.shape[1] % 2
+    u, change = aligned(rows * a.shape[1]), aligned(rows * b.shape[1])
+    _regress(
+        x, x if source is None else source, source is None, a, b, start, seen, weight, u, change
+    )
+
+
+@compiled
+def _regress(
+    x: ndarray,
+    source: ndarray,
+    serial: bool,
+    a: ndarray,
+    b: ndarray,
+    start: ndarray,
+    seen: ndarray,
+    weight: ndarray,
+    u: ndarray,
+    change: ndarray,
+) -> None:
+    columns, rows, m = x.shape
+    width, na, nb = source.shape[2], a.shape[1], b.shape[1]
+    # In a serial filter the anomalies take the changes, and are compared with the old ones last.
+    target = u if serial else change
+    for c in range(columns):
+        if start[c] == start[c + 1]:
+            continue
+        for r in range(rows):
+            at, mean = (c * rows + r) * width, 0.0
+            for j in range(width):
+                mean += get(source, at + j) - get(source, at)
+            for j in range(width):
+                put(u, r * na + j, get(source, at + j) - get(source, at) - mean / width)
+            for j in range(width, na):
+                put(u, r * na + j, 0.0)
+            for j in range(0, nb, L):
+                store(change, r * nb + j, load(u, r * na + j) if serial else splat(0.0))
+        for k in range(start[c], start[c + 1]):
+            o, w = seen[k], get(weight, k)
+            for r in range(0, rows, 2):
+                t0 = t1 = splat(0.0)
+                for j in range(0, na, L):
+                    own = load(a, o * na + j)
+                    t0 = fma(own, load(u, r * na + j), t0)
+                    t1 = fma(own, load(u, (r + 1) * na + j), t1)
+                t0, t1 = splat(w * total(t0)), splat(w * total(t1))
+                for j in range(0, nb, L):
+                    own, at = load(b, o * nb + j), r * nb + j
+                    store(target, at, fma(t0, own, load(target, at)))
+                    store(target, at + nb, fma(t1, own, load(target, at + nb)))
+        for r in range(rows):
+            at = (c * rows + r) * m
+            if math.isfinite(get(target, r * nb)):
+                for j in range(m):
+                    step = (
+                        get(u, r * na + j) - get(change, r * nb + j)
+                        if serial
+                        else get(change, r * nb + j)
+                    )
+                    put(x, at + j, get(x, at + j) + step)
+
+
+@compiled
+def regress_rows(y: ndarray, a: ndarray, b: ndarray, seen: ndarray, weight: ndarray) -> None:
+    """y[i] += weight (y[i] . a) b for the rows ``seen``. All are padded, and a sums to zero."""
+    n = y.shape[1]
+    for k in range(seen.size):
+        at, t = seen[k] * n, splat(0.0)
+        for j in range(0, n, L):
+            t = fma(load(a, j), load(y, at + j), t)
+        t = splat(get(weight, k) * total(t))
+        for j in range(0, n, L):
+            store(y, at + j, fma(t, load(b, j), load(y, at + j)))
