@@ -9,7 +9,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -37,10 +37,18 @@ L96 = Setup("Lorenz-96", xda.models.Lorenz96(), 0.05, 1.0, 400, 0.001)
 L63 = Setup("Lorenz-63", xda.models.Lorenz63(), 0.25, 2.0, 64, 2.0)
 
 
+L96_4 = replace(L96, name="Lorenz-96, every 4 steps", interval=0.2, burn_in=100)
+L96_12 = replace(L96, name="Lorenz-96, every 12 steps", interval=0.6, burn_in=40)
+L63_12 = replace(L63, name="Lorenz-63, every 12 steps, R = 8", interval=0.12, variance=8.0)
+
+
 @cache
-def climate(setup: Setup) -> Dense:
-    run = xda.free_run(setup.model.initial(99), setup.model, np.arange(1, 4001) * 0.25)
-    return Dense(np.cov(run.to_array().transpose("time", ...).values.reshape(4000, -1).T))
+def climate(model: Any) -> tuple[xr.Dataset, Dense]:
+    """The mean and the covariance of a long run."""
+    run = xda.free_run(model.initial(99), model, np.arange(1, 4001) * 0.25)
+    return run.mean("time"), Dense(
+        np.cov(run.to_array().transpose("time", ...).values.reshape(4000, -1).T)
+    )
 
 
 @dataclass(frozen=True)
@@ -62,7 +70,13 @@ def enkf(**options: Any) -> Callable[[Setup], Any]:
     return lambda _: xda.EnKF(**{"radius": None, **options})
 
 
+def static(method: Any, share: float, **options: Any) -> Callable[[Setup], Any]:
+    return lambda s: method(covariance=share * climate(s.model)[1], **options)
+
+
 CASES = [
+    Case(L96, "OI on the climate", 0.95, 0, static(xda.OI, 1)),
+    Case(L96, "3D-Var", 0.41, 0, static(xda.Var3D, 0.02)),
     Case(L96, "EKF", 0.24, 0, ekf(1.12)),
     Case(L96, "ETKF", 0.18, 24, enkf(inflation=1.026, rotate=True)),
     Case(L96, "LETKF", 0.22, 7, enkf(inflation=1.08, rotate=True, radius=14.6)),
@@ -77,6 +91,10 @@ CASES = [
         enkf(variant="eakf", inflation=1.145, rotate=True, radius=21.8),
     ),
     Case(L96, "finite-size EnKF", 0.21, 24, enkf(inflation="finite-size", rotate=True)),
+    Case(L96_4, "4D-Var, 1 interval", 0.46, 0, static(xda.Var4D, 0.2, tolerance=1e-4)),
+    Case(L96_4, "4D-Var, 4 intervals", 0.37, 0, static(xda.Var4D, 0.02, lag=4, tolerance=1e-4)),
+    Case(L63, "OI on the climate", 1.25, 0, static(xda.OI, 1)),
+    Case(L63, "3D-Var", 1.04, 0, static(xda.Var3D, 0.1)),
     Case(L63, "stochastic EnKF", 0.56, 100, enkf(variant="stochastic", inflation=1.02)),
     Case(L63, "EKF", 0.92, 0, ekf(3.7)),
     Case(L63, "ETKF", 0.60, 10, enkf(inflation=1.04, rotate=True)),
@@ -93,6 +111,9 @@ def score(number: int, seed: int, cycles: int = 1000, burn_in: int | None = None
     spread = Diagonal(setup.initial_variance**0.5)
     guess = start + spread.sample(start, 1, seed=seed).squeeze("member", drop=True)
     initial = xda.perturb(guess, spread, case.members, seed=seed) if case.members else guess
+    if "climate" in case.name:
+        normal = climate(model)[0]
+        model = lambda state, start, end: normal  # noqa: E731
     with warnings.catch_warnings(), threadpool_limits(1):
         warnings.simplefilter("ignore", xda.XdaWarning)
         result = xda.cycle(

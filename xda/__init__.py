@@ -21,15 +21,21 @@ from xda.io.observations import open_observations
 from xda.methods.enkf import EnKF
 from xda.methods.increments import increments
 from xda.methods.kalman import KalmanFilter
+from xda.methods.oi import OI
+from xda.methods.psas import PSAS
 from xda.methods.reduced_rank import ReducedRankKF
 from xda.methods.simplified import SimplifiedEKF
 from xda.methods.unscented import UnscentedKF
+from xda.methods.var3d import Var3D
+from xda.methods.var4d import Var4D
 from xda.obs.status import Status
 from xda.obs.table import observations
 
 __version__ = _version("xarray-da")
 
 __all__ = [
+    "OI",
+    "PSAS",
     "EnKF",
     "KalmanFilter",
     "ModelError",
@@ -41,6 +47,8 @@ __all__ = [
     "StateError",
     "Status",
     "UnscentedKF",
+    "Var3D",
+    "Var4D",
     "XdaError",
     "XdaWarning",
     "covariance",

@@ -11,9 +11,13 @@ from xda.methods.enkf import EnKF
 from xda.methods.gaussian import Estimate
 from xda.methods.kalman import KalmanFilter
 from xda.methods.method import Observing
+from xda.methods.oi import OI
+from xda.methods.psas import PSAS
 from xda.methods.reduced_rank import ReducedRankKF
 from xda.methods.simplified import SimplifiedEKF
 from xda.methods.unscented import UnscentedKF
+from xda.methods.var3d import Var3D
+from xda.methods.var4d import Var4D
 from xda.state.result import State
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -94,3 +98,19 @@ class Accessor(Generic[State]):
         if variant not in _KALMAN:
             raise OptionError(f"variant={variant!r} is unknown: use {listing(_KALMAN)}")
         return _make(_KALMAN[variant], options).analyse(self._state, obs, error=error)
+
+    @_options_of(OI)
+    def oi(self, obs: Any, *, error: Any = None, **options: Any) -> State:
+        return _make(OI, options).analyse(self._state, obs, error=error)
+
+    @_options_of(PSAS)
+    def psas(self, obs: Any, *, error: Any = None, **options: Any) -> State:
+        return _make(PSAS, options).analyse(self._state, obs, error=error)
+
+    @_options_of(Var3D)
+    def var3d(self, obs: Any, *, error: Any = None, **options: Any) -> State:
+        return _make(Var3D, options).analyse(self._state, obs, error=error)
+
+    @_options_of(Var4D)
+    def var4d(self, obs: Any, *, error: Any = None, **options: Any) -> xr.Dataset:
+        return _make(Var4D, options).analyse(self._state, obs, error=error)

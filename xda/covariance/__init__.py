@@ -4,7 +4,19 @@ They add and scale: ``0.3 * static + 0.7 * Ensemble(members, radius="500 km")`` 
 """
 
 from xda.covariance.base import Covariance, Hybrid
+from xda.covariance.ensemble import Ensemble
+from xda.covariance.estimate import from_forecasts, from_series
 from xda.covariance.explicit import Dense, Diagonal, LowRank
 from xda.covariance.isotropic import Isotropic
 
-__all__ = ["Covariance", "Dense", "Diagonal", "Hybrid", "Isotropic", "LowRank"]
+__all__ = [
+    "Covariance",
+    "Dense",
+    "Diagonal",
+    "Ensemble",
+    "Hybrid",
+    "Isotropic",
+    "LowRank",
+    "from_forecasts",
+    "from_series",
+]

@@ -31,13 +31,27 @@ class Matrix(ABC):
     @abstractmethod
     def variance(self) -> np.ndarray: ...
 
+    @abstractmethod
+    def among(self, rows: np.ndarray) -> np.ndarray:
+        """The part of the matrix between some of the state's values."""
+
+    def observed(self, h: Any) -> np.ndarray:
+        """H P H', for a few rows of a sparse H."""
+        touched = np.unique(h.indices)
+        if touched.size > MOST_DENSE // 2:
+            return h @ self.apply(h.toarray()).T
+        own = h[:, touched]
+        return own @ (own @ self.among(touched)).T
+
     def observed_variance(self, h: Any) -> np.ndarray:
-        """The diagonal of H P H', for a sparse H."""
-        step = max(1, 2**22 // self.size)
-        rows = (h[first : first + step].toarray() for first in range(0, h.shape[0], step))
-        return np.concatenate(
-            [np.empty(0), *(np.einsum("ij,ij->i", self.apply(r), r) for r in rows)]
+        """The diagonal of H P H'."""
+        parts = (
+            self.observed(h[first : first + 32]).diagonal() for first in range(0, h.shape[0], 32)
         )
+        return np.concatenate([[], *parts])
+
+    def times(self, factor: float) -> "Matrix":
+        return Sum(self.size, [(factor, self)])
 
     def dense(self) -> np.ndarray:
         if self.size > MOST_DENSE:
@@ -49,8 +63,7 @@ class Matrix(ABC):
 
     @cached_property
     def _dense(self) -> np.ndarray:
-        matrix = self.apply(np.eye(self.size))
-        return (matrix + matrix.T) / 2
+        return self.among(np.arange(self.size))
 
     @cached_property
     def _root(self) -> np.ndarray:
@@ -214,6 +227,11 @@ class Sum(Matrix):
 
     def observed_variance(self, h: Any) -> np.ndarray:
         return sum((w * term.observed_variance(h) for w, term in self.terms), np.zeros(h.shape[0]))
+
+    def among(self, rows: np.ndarray) -> np.ndarray:
+        return sum(
+            (w * term.among(rows) for w, term in self.terms), np.zeros((rows.size, rows.size))
+        )
 
     def dense(self) -> np.ndarray:
         return sum((w * term.dense() for w, term in self.terms), np.zeros((self.size, self.size)))

@@ -47,6 +47,9 @@ class _Diagonal(Matrix):
     def variance(self) -> np.ndarray:
         return self.std**2
 
+    def among(self, rows: np.ndarray) -> np.ndarray:
+        return np.equal.outer(rows, rows) * self.std[rows] ** 2
+
     def observed_variance(self, h: Any) -> np.ndarray:
         return h.power(2) @ self.std**2
 
@@ -81,6 +84,10 @@ class Modes(Matrix):
 
     def variance(self) -> np.ndarray:
         return np.einsum("ij,ij->j", self.modes, self.modes)
+
+    def among(self, rows: np.ndarray) -> np.ndarray:
+        own = self.modes[:, rows]
+        return own.T @ own
 
     def observed_variance(self, h: Any) -> np.ndarray:
         return np.square(h @ self.modes.T).sum(1)
@@ -204,6 +211,12 @@ class Full(Matrix):
 
     def variance(self) -> np.ndarray:
         return self.matrix.diagonal().copy()
+
+    def among(self, rows: np.ndarray) -> np.ndarray:
+        return self.matrix[np.ix_(rows, rows)]
+
+    def observed_variance(self, h: Any) -> np.ndarray:
+        return h.multiply(h @ self.matrix).sum(1)
 
     def dense(self) -> np.ndarray:
         return self.matrix

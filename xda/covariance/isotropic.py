@@ -1,6 +1,5 @@
 """The covariance whose correlation depends on distance alone."""
 
-import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -11,9 +10,9 @@ import xarray as xr
 
 from xda.covariance.base import Covariance, Matrix
 from xda.covariance.explicit import deviations
-from xda.covariance.spatial import MOST_EXACT, WAVES, Horizontal, Sheets, level_heights
+from xda.covariance.spatial import MOST_EXACT, Horizontal, Part, Sheets, level_heights
 from xda.errors import OptionError, listing
-from xda.kernels.correlation import SHAPES, random_fields, square_root
+from xda.kernels.correlation import SHAPES, random_fields
 from xda.state import units
 from xda.state.grids import Grid
 from xda.state.vector import Vector, by_name
@@ -72,13 +71,16 @@ class Isotropic(Covariance):
         drawn = {}
         for name, part in bound.parts.items():
             chunks, grid = vector.ds.variables[name].chunksizes, part.horizontal.grid
+            sheets = bound.sheets[name]
             if grid.size <= MOST_EXACT:
-                values = part.fields(rng, count).reshape(count, *part.sheets.moved)
+                values = part.fields(rng, count * sheets.count).reshape(count, *sheets.moved)
             else:
-                front = (count, *part.sheets.moved[: -len(grid.dims)])
-                values = over_grid(partial(_waves_on, *part.waves(rng, count)), front, grid, chunks)
+                front = (count, *sheets.moved[: -len(grid.dims)])
+                values = over_grid(
+                    partial(_waves_on, *part.waves(rng, count * sheets.count)), front, grid, chunks
+                )
             std = vector.aligned(name, by_name(self.std, [name])[name], "std").fillna(0)
-            own = xr.Variable((dim, *part.sheets.dims), values).transpose(dim, *vector.dims[name])
+            own = xr.Variable((dim, *sheets.dims), values).transpose(dim, *vector.dims[name])
             drawn[name] = own * std.squeeze()
         return xr.Dataset({name: drawn.get(name, 0.0) for name in vector.fields})
 
@@ -87,47 +89,28 @@ def _waves_on(waves: np.ndarray, amplitudes: np.ndarray, grid: Grid) -> np.ndarr
     return random_fields(grid.points(), waves, amplitudes)
 
 
-@dataclass(eq=False)
-class Part:
-    """One variable's correlation."""
-
-    sheets: Sheets
-    horizontal: Horizontal
-    vertical: np.ndarray
-
-    def _noise(self, rng: np.random.Generator, count: int, width: int) -> np.ndarray:
-        root = square_root(self.vertical)
-        others = math.prod(self.sheets.shape) // (self.sheets.levels * self.sheets.columns)
-        return (root.T @ rng.standard_normal((count, others, len(root), width))).reshape(-1, width)
-
-    def waves(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
-        return self.horizontal.correlation.frequencies(rng, WAVES), self._noise(
-            rng, count, 2 * WAVES
-        )
-
-    def fields(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Random fields of unit variance, as (count x others x levels, columns)."""
-        if self.sheets.columns > MOST_EXACT:
-            return random_fields(self.horizontal.points, *self.waves(rng, count))
-        return self._noise(rng, count, len(self.horizontal.root)) @ self.horizontal.root
-
-
 class Separable(Matrix):
+    """``heights`` are the levels of the variables whose levels are correlated, in vertical lengths."""
+
     def __init__(self, covariance: Isotropic, vector: Vector) -> None:
         self.covariance, self.vector, self.size = covariance, vector, vector.size
         self.parts: dict[Hashable, Part] = {}
+        self.sheets: dict[Hashable, Sheets] = {}
+        self.heights: dict[Hashable, np.ndarray] = {}
         layout, grids = vector.layout, {}
         for field in covariance._fields(list(vector.fields.values())):
             if field.grid not in grids:
                 grids[field.grid] = Horizontal.of(
                     layout, field, covariance.shape, covariance.length, "length"
                 )
-            sheets = Sheets(vector, field)
+            sheets = self.sheets[field.name] = Sheets(vector, field)
             vertical = np.eye(sheets.levels)
             if covariance.vertical_length is not None and sheets.levels > 1:
-                z = level_heights(layout, field, covariance.vertical_length, "vertical_length")
+                z = self.heights[field.name] = level_heights(
+                    layout, field, covariance.vertical_length, "vertical_length"
+                )
                 vertical = SHAPES[covariance.shape](np.abs(z[:, None] - z))
-            self.parts[field.name] = Part(sheets, grids[field.grid], vertical)
+            self.parts[field.name] = Part(grids[field.grid], vertical)
 
     @cached_property
     def std(self) -> np.ndarray:
@@ -135,19 +118,27 @@ class Separable(Matrix):
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         x, out = x * self.std, np.zeros(x.shape)
-        for part in self.parts.values():
-            sheets = part.sheets.take(x)
-            spread = part.horizontal.apply(sheets.reshape(-1, part.sheets.columns))
-            out[:, part.sheets.span] = part.sheets.flat(
-                part.vertical @ spread.reshape(sheets.shape)
-            )
+        for name, sheets in self.sheets.items():
+            out[:, sheets.span] = sheets.flat(self.parts[name].apply(sheets.take(x)))
         return out * self.std
 
     def variance(self) -> np.ndarray:
         return self.std**2
 
+    def among(self, rows: np.ndarray) -> np.ndarray:
+        out = np.zeros((rows.size, rows.size))
+        for name, sheets in self.sheets.items():
+            own = np.flatnonzero((rows >= sheets.span.start) & (rows < sheets.span.stop))
+            sheet, level, column = sheets.indices(rows[own] - sheets.span.start)
+            out[np.ix_(own, own)] = self.parts[name].among(level, column) * np.equal.outer(
+                sheet, sheet
+            )
+        return out * np.outer(self.std[rows], self.std[rows])
+
     def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
         out = np.zeros((count, self.size))
-        for part in self.parts.values():
-            out[:, part.sheets.span] = part.sheets.flat(part.fields(rng, count).reshape(count, -1))
+        for name, sheets in self.sheets.items():
+            out[:, sheets.span] = sheets.flat(
+                self.parts[name].fields(rng, count * sheets.count).reshape(count, -1)
+            )
         return out * self.std

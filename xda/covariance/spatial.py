@@ -1,5 +1,6 @@
 """A correlation in space for the fields of a state: horizontal times vertical."""
 
+import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,6 +10,7 @@ import numpy as np
 
 from xda.errors import OptionError, StateError
 from xda.kernels import correlation as kernels
+from xda.kernels.space import SPHERE
 from xda.state import units
 from xda.state.grids import Grid, Moving, Rectilinear
 from xda.state.heights import height_scale
@@ -43,6 +45,18 @@ class Horizontal:
         distance = units.in_units(length, layout.distance_units, option)
         return cls(grid, kernels.Correlation(grid.space, shape, distance))
 
+    @classmethod
+    def joined(cls, parts: list["Horizontal"]) -> "Horizontal":
+        """For the columns of several grids, one after another. Of none it is a single column."""
+        if len(parts) == 1:
+            return parts[0]
+        whole = cls(
+            Grid(), parts[0].correlation if parts else kernels.Correlation(SPHERE, "gaussian", 1.0)
+        )
+        if parts:
+            whole.points = np.concatenate([part.points for part in parts])
+        return whole
+
     @cached_property
     def points(self) -> np.ndarray:
         return self.grid.points() if self.grid.names else np.zeros((1, 3))
@@ -66,6 +80,48 @@ class Horizontal:
     @cached_property
     def root(self) -> np.ndarray:
         return kernels.square_root(self.correlation.between(self.points, self.points))
+
+
+@dataclass(eq=False)
+class Part:
+    """A correlation on (levels, columns), which is the product of one for each."""
+
+    horizontal: Horizontal
+    vertical: np.ndarray
+
+    @property
+    def columns(self) -> int:
+        return len(self.horizontal.points)
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        """x is any number of sheets (levels, columns), in any shape."""
+        spread = self.horizontal.apply(x.reshape(-1, self.columns))
+        return (self.vertical @ spread.reshape(-1, len(self.vertical), self.columns)).reshape(
+            x.shape
+        )
+
+    def among(self, levels: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        distinct, back = np.unique(columns, return_inverse=True)
+        points = self.horizontal.points[distinct]
+        horizontal = self.horizontal.correlation.between(points, points)
+        return horizontal.take(back, 0).take(back, 1) * self.vertical.take(levels, 0).take(
+            levels, 1
+        )
+
+    def _noise(self, rng: np.random.Generator, count: int, width: int) -> np.ndarray:
+        root = kernels.square_root(self.vertical)
+        return (root.T @ rng.standard_normal((count, len(root), width))).reshape(-1, width)
+
+    def waves(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
+        return self.horizontal.correlation.frequencies(rng, WAVES), self._noise(
+            rng, count, 2 * WAVES
+        )
+
+    def fields(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Random sheets of unit variance, as (count x levels, columns)."""
+        if self.columns > MOST_EXACT:
+            return kernels.random_fields(self.horizontal.points, *self.waves(rng, count))
+        return self._noise(rng, count, len(self.horizontal.root)) @ self.horizontal.root
 
 
 def level_heights(layout: Layout, field: Field, length: Any, option: str) -> np.ndarray:
@@ -94,6 +150,21 @@ class Sheets:
         self.order = [0, *(1 + dims.index(dim) for dim in self.dims)]
         self.moved = tuple(vector.layout.sizes[dim] for dim in self.dims)
         self.levels, self.columns = vector.layout.sizes.get(level, 1), field.grid.size
+
+    @property
+    def count(self) -> int:
+        """How many sheets the field has."""
+        return math.prod(self.shape) // (self.levels * self.columns)
+
+    def indices(self, places: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
+        """The sheet, level and column of some of the field's values, or of all."""
+        places = np.arange(math.prod(self.shape)) if places is None else places
+        if self.shape:
+            index = np.unravel_index(places, self.shape)
+            places = np.ravel_multi_index(
+                tuple(index[axis - 1] for axis in self.order[1:]), self.moved
+            )
+        return np.unravel_index(places, (self.count, self.levels, self.columns))
 
     def take(self, x: np.ndarray) -> np.ndarray:
         own = x[:, self.span].reshape(-1, *self.shape).transpose(self.order)

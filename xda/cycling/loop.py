@@ -11,11 +11,11 @@ import xarray as xr
 from xda.covariance.base import Covariance, check_covariance
 from xda.cycling.fingerprint import fingerprint
 from xda.cycling.record import Record
-from xda.cycling.run import Experiment
 from xda.cycling.store import Store
 from xda.cycling.writer import Writer
 from xda.errors import ModelError, OptionError
 from xda.methods.dynamics import Values
+from xda.methods.experiment import Experiment
 from xda.methods.method import Method, Observing
 from xda.methods.problem import table_for
 from xda.methods.stepper import Stepper

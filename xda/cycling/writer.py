@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from xda.cycling.record import Record
-from xda.cycling.run import Experiment
 from xda.errors import warn
 from xda.methods.dynamics import Values
+from xda.methods.experiment import Experiment
 from xda.methods.stepper import Output, Stepper
 from xda.obs.status import Status
 

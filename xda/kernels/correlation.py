@@ -68,10 +68,15 @@ class Correlation:
         """The matrix (a, b) of correlations; zero for a point without position."""
         from scipy.spatial.distance import cdist
 
-        shape, periods = SHAPES[self.shape], np.array(self.space.periods)
-        if not periods.any():
-            return np.nan_to_num(shape(cdist(a / self.length, b / self.length)), copy=False)
-        gap = np.abs(a[:, None] - b)
+        if any(self.space.periods):
+            return self.at(a[:, None], b)
+        return np.nan_to_num(
+            SHAPES[self.shape](cdist(a / self.length, b / self.length)), copy=False
+        )
+
+    def at(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """The correlations of points that broadcast against each other."""
+        shape, periods, gap = SHAPES[self.shape], np.array(self.space.periods), np.abs(a - b)
         gap = np.where(periods, np.minimum(gap, periods - gap), gap)
         total = sum(
             shape(np.linalg.norm(gap + image, axis=-1) / self.length) for image in self._images

@@ -242,6 +242,17 @@ class Problem:
                     f"NaN: drop it with .drop_isel({member}={dead})"
                 )
 
+    def measured(self) -> xr.Dataset:
+        """The table with the network's values, which a cycle or a perturbation may have replaced."""
+        value, error = (self.table.variables[name].values.copy() for name in ("value", "error"))
+        for request in self.network.requests:
+            value[request.rows.row], error[request.rows.row] = (
+                request.rows.value,
+                request.rows.error,
+            )
+        table = self.table.assign(value=("obs", value), error=("obs", error))
+        return table.isel(obs=self.status == Status.USED) if self.quiet else table
+
     def unchanged(self, fields: Sequence[Field]) -> dict[Hashable, Any]:
         return {field.name: self.arrays[field.name].copy().data for field in fields}
 

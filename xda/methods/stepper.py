@@ -40,6 +40,8 @@ class Run(Protocol):
     def rng(self, k: int, purpose: str) -> np.random.Generator:
         """Random numbers that depend on nothing but the seed, the cycle and their purpose."""
 
+    def with_error(self, model_error: Covariance, interval: Any) -> "Run": ...
+
     def error_share(self, start: Any, end: Any) -> float:
         """How many times Q a forecast adds."""
 

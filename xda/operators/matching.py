@@ -20,6 +20,7 @@ from xda.state import stencil
 from xda.state.grids import Grid
 from xda.state.heights import HeightScale
 from xda.state.layout import Field, Layout
+from xda.state.result import UNNAMED
 from xda.state.vertical import SURFACE_LAYER
 
 Operators = Mapping[str, Callable[[xr.Dataset], Any]]
@@ -113,7 +114,7 @@ class Matcher:
     def _field(self, name: str, rows: np.ndarray) -> list[Field]:
         """The variable that rows observe: by name, else by standard name."""
         fields = self.layout.fields
-        if not name:
+        if not name or (list(fields) == [UNNAMED] and len(self.kinds) == 1):
             own = [f for f in fields.values() if self.layout.member in (None, *f.dims)]
             return own if len(own) == 1 else []
         if find(fields, name) is not None:

@@ -69,12 +69,15 @@ class Request:
     columns: Mapping[Hashable, tuple[tuple[Hashable, ...], np.ndarray]] | None = None
     labels: Mapping[Hashable, xr.Variable] | None = None
     ground: tuple[Stencil, HeightScale] | None = None
+    #: Further values that a method reads at these rows.
+    also: tuple[Stencil, ...] = ()
 
     def stencils(self) -> Iterator[Stencil]:
         for source in self.sources.values():
             yield from filter(None, (source.stencil, source.heights))
         if self.ground:
             yield self.ground[0]
+        yield from self.also
 
     def take(self, rows: Any) -> "Request":
         columns = {
@@ -87,6 +90,7 @@ class Request:
             sources={name: source.take(rows) for name, source in self.sources.items()},
             unit=self.unit[rows],
             columns=columns,
+            also=tuple(stencil.take(rows) for stencil in self.also),
             ground=(self.ground[0].take(rows), self.ground[1]) if self.ground else None,
         )
 

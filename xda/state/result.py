@@ -11,7 +11,8 @@ from xda.state.conventions import attribute
 
 State = TypeVar("State", xr.Dataset, xr.DataArray)
 
-_UNNAMED = "state"
+#: What a DataArray without a name is called.
+UNNAMED = "state"
 _STALE = ("valid_range", "valid_min", "valid_max", "actual_range", "unpacked_valid_range")
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
 _FILLS = ("_FillValue", "missing_value")
@@ -20,7 +21,7 @@ _ROUNDING = ("least_significant_digit", "significant_digits", "quantize_mode")
 
 def as_dataset(state: xr.Dataset | xr.DataArray) -> xr.Dataset:
     if isinstance(state, xr.DataArray):
-        state = state.to_dataset(name=_UNNAMED if state.name is None else state.name)
+        state = state.to_dataset(name=UNNAMED if state.name is None else state.name)
     if not isinstance(state, xr.Dataset):
         raise StateError(
             f"the state is a {type(state).__name__}: give an xarray Dataset or DataArray, "
@@ -56,6 +57,14 @@ def _replaced(variable: xr.Variable, data: Any) -> xr.Variable:
     )
 
 
+def _variance(ds: xr.Dataset, name: str, data: Any) -> xr.Variable:
+    of = name.removesuffix("_error_variance")
+    attrs, units = {"long_name": f"error variance of {of}"}, attribute(ds.variables[of], "units")
+    return xr.Variable(
+        ds.variables[of].dims, data, attrs | ({"units": f"({units})^2"} if units else {})
+    )
+
+
 def _forbid_fill(ds: xr.Dataset) -> None:
     """CF allows no _FillValue on coordinates and their bounds; xarray adds one unless told not to."""
     bounds = {attribute(variable, "bounds") for variable in ds.variables.values()}
@@ -70,7 +79,14 @@ def rebuild(
 ) -> State:
     """The state with new values for some variables, a line of history and a few attributes."""
     ds = as_dataset(state)
-    new = ds.assign({name: _replaced(ds.variables[name], data) for name, data in values.items()})
+    added = {
+        name: _variance(ds, str(name), data) for name, data in values.items() if name not in ds
+    }
+    if added and isinstance(state, xr.DataArray):
+        raise StateError("a DataArray has no room for its error variance: pass .to_dataset()")
+    new = ds.assign(
+        {n: _replaced(ds.variables[n], data) for n, data in values.items() if n in ds} | added
+    )
     _forbid_fill(new)
     result: Any = new
     if isinstance(state, xr.DataArray):

@@ -24,6 +24,8 @@ def is_date(values: np.ndarray) -> bool:
 
 def duration(value: Any, dates: bool, option: str) -> float:
     """A length of time: seconds if the state has dates, else the coordinate's own number."""
+    if isinstance(value, float) and value == np.inf:
+        return value
     spelled = isinstance(value, str | datetime.timedelta | np.timedelta64)
     try:
         if dates and (not spelled or str(value).replace(".", "").isdigit()):

@@ -10,10 +10,10 @@ import pandas as pd
 import xarray as xr
 
 from xda.covariance.base import Covariance
-from xda.cycling.schedule import Schedule, start_of
 from xda.errors import ObservationError, StateError
 from xda.methods.dynamics import Dynamics, Values
 from xda.methods.problem import Problem, layout_for
+from xda.methods.schedule import Schedule, start_of
 from xda.methods.stepper import Stepper
 from xda.operators.placement import level_columns
 from xda.state.layout import Arrays, Layout
@@ -88,6 +88,16 @@ class Experiment:
         if self.interval is None:
             return float(start != end)
         return (self.elapsed(end) - self.elapsed(start)) / self.interval
+
+    def with_error(self, model_error: Covariance, interval: Any) -> "Experiment":
+        """A method's own Q takes the place of the cycle's."""
+        self.model_error = model_error
+        self.interval = (
+            None
+            if interval is None
+            else duration(interval, self.start.dates, "model_error_interval")
+        )
+        return self
 
     def rng(self, k: int, purpose: str) -> np.random.Generator:
         return np.random.default_rng([self.seed, k, zlib.crc32(purpose.encode())])
