@@ -70,6 +70,14 @@ def enkf(**options: Any) -> Callable[[Setup], Any]:
     return lambda _: xda.EnKF(**{"radius": None, **options})
 
 
+def iterative(**options: Any) -> Callable[[Setup], Any]:
+    return lambda _: xda.IterativeEnKF(radius=None, rotate=True, tolerance=0.01, **options)
+
+
+def particle(**options: Any) -> Callable[[Setup], Any]:
+    return lambda _: xda.ParticleFilter(**options)
+
+
 def static(method: Any, share: float, **options: Any) -> Callable[[Setup], Any]:
     return lambda s: method(covariance=share * climate(s.model)[1], **options)
 
@@ -93,11 +101,21 @@ CASES = [
     Case(L96, "finite-size EnKF", 0.21, 24, enkf(inflation="finite-size", rotate=True)),
     Case(L96_4, "4D-Var, 1 interval", 0.46, 0, static(xda.Var4D, 0.2, tolerance=1e-4)),
     Case(L96_4, "4D-Var, 4 intervals", 0.37, 0, static(xda.Var4D, 0.02, lag=4, tolerance=1e-4)),
+    Case(L96_4, "iterative smoother, lag 4", 0.31, 20, iterative(lag=4, inflation="finite-size")),
+    Case(L96_12, "iterative EnKF", 0.46, 25, iterative(inflation=1.44)),
     Case(L63, "OI on the climate", 1.25, 0, static(xda.OI, 1)),
     Case(L63, "3D-Var", 1.04, 0, static(xda.Var3D, 0.1)),
     Case(L63, "stochastic EnKF", 0.56, 100, enkf(variant="stochastic", inflation=1.02)),
     Case(L63, "EKF", 0.92, 0, ekf(3.7)),
     Case(L63, "ETKF", 0.60, 10, enkf(inflation=1.04, rotate=True)),
+    Case(L63, "iterative EnKF", 0.31, 10, iterative(inflation=1.04)),
+    Case(
+        L63, "regularized particle filter", 0.38, 100, particle(regularization=1.24, threshold=0.3)
+    ),
+    Case(
+        L63, "regularized particle filter", 0.28, 800, particle(regularization=0.35, threshold=0.2)
+    ),
+    Case(L63_12, "rank histogram filter", 0.94, 50, enkf(variant="rhf")),
 ]
 
 
@@ -123,7 +141,7 @@ def score(number: int, seed: int, cycles: int = 1000, burn_in: int | None = None
     return float(np.sqrt((misses**2).mean(set(misses.dims) - {"time"}))[burn_in:].mean())
 
 
-def main(words: list[str], seeds: int = 6) -> None:
+def main(words: list[str], seeds: int = 4) -> None:
     lines = [
         "| model | method | members | xda | range over seeds | listed | ratio |",
         "|---" * 7 + "|",

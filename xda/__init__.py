@@ -20,8 +20,11 @@ from xda.io.ensemble import open_ensemble
 from xda.io.observations import open_observations
 from xda.methods.enkf import EnKF
 from xda.methods.increments import increments
+from xda.methods.iterative import IterativeEnKF
 from xda.methods.kalman import KalmanFilter
+from xda.methods.mixture import GaussianMixtureFilter
 from xda.methods.oi import OI
+from xda.methods.particle import ParticleFilter
 from xda.methods.psas import PSAS
 from xda.methods.reduced_rank import ReducedRankKF
 from xda.methods.simplified import SimplifiedEKF
@@ -37,10 +40,13 @@ __all__ = [
     "OI",
     "PSAS",
     "EnKF",
+    "GaussianMixtureFilter",
+    "IterativeEnKF",
     "KalmanFilter",
     "ModelError",
     "ObservationError",
     "OptionError",
+    "ParticleFilter",
     "ReducedRankKF",
     "SimplifiedEKF",
     "SizeError",

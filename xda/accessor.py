@@ -9,9 +9,12 @@ import xarray as xr
 from xda.errors import OptionError, listing
 from xda.methods.enkf import EnKF
 from xda.methods.gaussian import Estimate
+from xda.methods.iterative import IterativeEnKF
 from xda.methods.kalman import KalmanFilter
 from xda.methods.method import Observing
+from xda.methods.mixture import GaussianMixtureFilter
 from xda.methods.oi import OI
+from xda.methods.particle import ParticleFilter
 from xda.methods.psas import PSAS
 from xda.methods.reduced_rank import ReducedRankKF
 from xda.methods.simplified import SimplifiedEKF
@@ -114,3 +117,15 @@ class Accessor(Generic[State]):
     @_options_of(Var4D)
     def var4d(self, obs: Any, *, error: Any = None, **options: Any) -> xr.Dataset:
         return _make(Var4D, options).analyse(self._state, obs, error=error)
+
+    @_options_of(IterativeEnKF)
+    def ienkf(self, obs: Any, *, error: Any = None, **options: Any) -> State:
+        return _make(IterativeEnKF, options).analyse(self._state, obs, error=error)
+
+    @_options_of(ParticleFilter)
+    def particle(self, obs: Any, *, error: Any = None, **options: Any) -> State:
+        return _make(ParticleFilter, options).analyse(self._state, obs, error=error)
+
+    @_options_of(GaussianMixtureFilter)
+    def mixture(self, obs: Any, *, error: Any = None, **options: Any) -> State:
+        return _make(GaussianMixtureFilter, options).analyse(self._state, obs, error=error)

@@ -9,7 +9,8 @@ import xarray as xr
 
 from xda.covariance.base import Covariance, check_covariance
 from xda.errors import OptionError, listing
-from xda.methods.enkf_steps import VARIANTS, EnsembleStepper, Steps
+from xda.methods.enkf_cycle import EnsembleStepper
+from xda.methods.enkf_steps import VARIANTS, Steps
 from xda.methods.ensemble import EnsembleMethod
 from xda.methods.method import check_count, check_number, require
 from xda.methods.problem import Problem, ensemble_fields
@@ -46,7 +47,19 @@ class EnKF(EnsembleMethod):
         Localize the vertical in model space instead, for observations of deep layers: True, or
         the number of modes to keep.
     variant
-        "letkf", "stochastic", "denkf", or the serial "ensrf" and "eakf".
+        "letkf", "stochastic", "denkf", or a serial one: "ensrf", "eakf", "rhf" (the rank
+        histogram filter, whose tails end at ``bounds``) or "gigg" (for skewed positive quantities).
+    distributions
+        For "gigg", each quantity's prior: "gamma" (the default), "inverse-gamma" or "gaussian".
+    iterations
+        For a serial variant with a nonlinear operator: how many times to regress the state onto
+        the analysis found among the observations.
+    anamorphosis
+        For some variables, a change of variable in which to update them: "log", "logit" or
+        "empirical". It uses their ``bounds``, by default 0 and 1.
+    back_off
+        Add to each error variance the variance of its operator that is not linear in the state,
+        or this many times that.
     schur
         For the stochastic variant: taper P H' and H P H' instead of R.
     rotate
@@ -98,6 +111,10 @@ class EnKF(EnsembleMethod):
     schur: bool = False
     modulate: bool | int = False
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None
+    distributions: Mapping[str, str] | None = None
+    anamorphosis: Mapping[str, str] | None = None
+    back_off: bool | float = False
+    iterations: int = 1
     lag: int = 0
     stride: int = 1
 
@@ -116,6 +133,11 @@ class EnKF(EnsembleMethod):
                 name, getattr(self, name), lambda x: 0 <= x <= 2, "a fraction, usually from 0 to 1"
             )
         check_count("stride", self.stride)
+        check_count("iterations", self.iterations)
+        if not isinstance(self.back_off, bool):
+            check_number(
+                "back_off", self.back_off, lambda x: 0 <= x < math.inf, "True, or a factor"
+            )
         check_count("lag", self.lag, least=0)
         if not isinstance(self.modulate, bool):
             check_count("modulate", self.modulate)
@@ -148,6 +170,23 @@ class EnKF(EnsembleMethod):
             require(self.vertical_radius is not None, "modulate= needs a vertical_radius")
             plain = letkf and self.stride == 1 and not self.updates
             require(plain, "modulate= needs variant='letkf', without stride= or updates=")
+        require(
+            self.variant == "gigg" or not self.distributions, "distributions= needs variant='gigg'"
+        )
+        if self.iterations > 1:
+            others = self.rotate or self.rtps or self.rtpp or self.time_radius or self.anamorphosis
+            require(
+                VARIANTS[self.variant] and not others,
+                "iterations= needs a serial variant, without rotate=, rtps=, rtpp=, "
+                "time_radius= or anamorphosis=",
+            )
+        if self.variant in ("rhf", "gigg"):
+            require(not self.anamorphosis, "anamorphosis= is for the Gaussian variants")
+        if self.anamorphosis or self.variant in ("rhf", "gigg"):
+            require(
+                self.error_correlation is None and not self.modulate,
+                "anamorphosis=, 'rhf' and 'gigg' go with neither error_correlation= nor modulate=",
+            )
         if in_observation_space:
             require(
                 not self.max_obs, "max_obs= is not for the serial and Schur filters: leave it out"

@@ -1,25 +1,26 @@
-"""The order of the steps of an ensemble Kalman analysis, alone and in a cycle."""
+"""The order of the steps of an ensemble Kalman analysis."""
 
 import math
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xda.errors import OptionError, listing, warn
+from xda.errors import OptionError, warn
+from xda.kernels import scalar
 from xda.methods import inflation, observation_space, solvers
 from xda.methods.dynamics import Values
 from xda.methods.ensemble import by_grid, row_counts
+from xda.methods.limits import Limits, gaussianized
 from xda.methods.localization import Localization
 from xda.methods.perturb import add_noise
-from xda.methods.problem import Problem, ensemble_fields
+from xda.methods.problem import Problem
 from xda.methods.radius import choose_radius
 from xda.methods.spread import Spread, random_rotation
-from xda.methods.stepper import Output, Run, Stepper
 from xda.methods.update import EnsembleUpdate
-from xda.obs.observed import Observed, merge
+from xda.obs.observed import Observed
 from xda.operators.modulation import Modulation
 from xda.state.grids import Unstructured
 from xda.state.layout import Arrays, Field, Layout
@@ -30,8 +31,10 @@ VARIANTS: dict[str, Any] = {
     "letkf": None,
     "stochastic": None,
     "denkf": None,
-    "ensrf": observation_space.ensrf,
-    "eakf": observation_space.eakf,
+    "ensrf": scalar.ensrf,
+    "eakf": scalar.eakf,
+    "rhf": scalar.rank_histogram,
+    "gigg": scalar.gigg,
 }
 
 
@@ -58,7 +61,8 @@ class Steps:
                     "stride= cannot be combined with a vertical_radius on levels that vary by "
                     "column: leave one of them out"
                 )
-        self.bounds = [self._bounds(own) for own in self.groups]
+        names = [*(field.name for field in fields), *(method.operators or ())]
+        self.limits = Limits.of(names, method.bounds, method.distributions, method.anamorphosis)
         self.factors: dict[Hashable, xr.Variable] = {}
         if isinstance(method.inflation, xr.DataArray | xr.Dataset):
             given = by_name(method.inflation, [field.name for field in fields])
@@ -67,28 +71,16 @@ class Steps:
                 for n, f in given.items()
             }
 
-    def _bounds(self, fields: list[Field]) -> np.ndarray | None:
-        bounds = self.method.bounds or {}
-        if absent := set(bounds) - {field.name for field in self.fields}:
-            raise OptionError(
-                f"bounds= names {listing(absent)}, but {listing(self.vector.fields)} are analysed"
-            )
-        try:
-            limits = np.array(
-                [bounds.get(field.variable, (None, None)) for field in fields], float
-            ).reshape(len(fields), 2)
-        except (ValueError, TypeError):
-            limits = np.array([[1.0, 0.0]])
-        limits = np.where(np.isnan(limits), [-np.inf, np.inf], limits)
-        if not (limits[:, 0] < limits[:, 1]).all():
-            raise OptionError(
-                "bounds= takes (lower, upper) for each variable, with None for no limit"
-            )
-        return limits.repeat(row_counts(self.layout, fields), 0).T if bounds else None
-
     def match(self, problem: Problem) -> None:
         self.method._match(problem, self.localization)
-        problem.network = replace(problem.network, extend=self.modulation)
+        method = self.method
+        shaped = method.anamorphosis or method.variant in ("rhf", "gigg")
+        problem.network = replace(
+            problem.network,
+            extend=self.limits if shaped else self.modulation,
+            back_off=float(method.back_off),
+            refine=gaussianized if method.anamorphosis else None,
+        )
 
     def widened(self, arrays: Arrays, seed: int) -> Arrays:
         """The prior after the inflation that H(x) must see: by a field, and additive."""
@@ -148,11 +140,13 @@ class Steps:
                 observed = self._among_observations(observed, localization, factor, seed)
         rotation = random_rotation(seed, layout.members) if method.rotate else None
         updates = []
-        for own, bounds in zip(self.groups, self.bounds, strict=True):
+        for own in self.groups:
             current = sum(
                 row_counts(layout, [field for field in own if field.name == field.variable])
             )
-            spread = Spread(factor, method.rtps, method.rtpp, rotation, bounds, current)
+            spread = Spread(
+                factor, method.rtps, method.rtpp, rotation, self.limits.rows(layout, own), current
+            )
             update = EnsembleUpdate(
                 localization.for_fields(layout, own),
                 self._solver(own, factor, seed),
@@ -167,10 +161,33 @@ class Steps:
                     else update.given(observed, layout.sizes.get(layout.time_dim, 1)),
                 )
             )
-        return problem.update(updates, observed), {
-            **attrs,
-            "xda_radius": self._stated(localization.radius),
-        }
+        values = problem.update(updates, observed)
+        for _ in range(method.iterations - 1):
+            assert observed is not None
+            values = self._towards(observed, problem, values, localization)
+        return values, {**attrs, "xda_radius": self._stated(localization.radius)}
+
+    def _towards(
+        self, goal: Observed, problem: Problem, values: Values, localization: Localization
+    ) -> Values:
+        """Regress again, so that H of the analysis nears the analysis of H (Posselt and Bishop 2018)."""
+        layout, times = self.layout, self.layout.sizes.get(self.layout.time_dim, 1)
+        now = problem.again(values, goal.row)
+        if not now.size:
+            return values
+
+        def rule(y: np.ndarray, report: scalar.Report) -> np.ndarray:
+            return goal.hx[np.searchsorted(goal.row, report.row)] - y
+
+        now = observation_space.serial(layout.grid.space, now, localization, 1.0, rule, 0)
+        updates = []
+        for own in self.groups:
+            spread = Spread(limits=self.limits.rows(layout, own))
+            update = EnsembleUpdate(
+                localization.for_fields(layout, own), solvers.Regression(layout.members), spread
+            )
+            updates.append((own, update.given(now, times)))
+        return problem.holding(values).update(updates, now)
 
     def _among_observations(
         self, observed: Observed, localization: Localization, factor: float, seed: int
@@ -178,7 +195,7 @@ class Steps:
         space, rule = self.layout.grid.space, VARIANTS[self.method.variant]
         if rule is None:
             return observation_space.perturbed(space, observed, localization, factor, seed)
-        return observation_space.serial(space, observed, localization, factor, rule)
+        return observation_space.serial(space, observed, localization, factor, rule, seed)
 
     def _solver(self, fields: list[Field], factor: float, seed: int) -> solvers.Solver:
         method, m = self.method, self.layout.members
@@ -201,134 +218,3 @@ def informative(observed: Observed) -> bool:
         warn("the members are all equal at the observations, so these change nothing: perturb them")
         return False
     return observed.size > 0
-
-
-class EnsembleStepper(Stepper):
-    """Its memory holds the adaptive inflation, the automatic radius, and a smoother's past states."""
-
-    def __init__(self, method: Any, run: Run) -> None:
-        super().__init__(run)
-        layout, template, values = run.layout, run.dynamics.template, run.dynamics.initial()
-        self.method, self.four_dimensional = method, method.time_radius is not None
-        self.fields = ensemble_fields(layout, run.arrays(values), method.variables)
-        self.vector = Vector(
-            template, layout, [f for f in layout.fields.values() if layout.member in f.dims]
-        )
-        self.past = {
-            f"{back} before: {field.name}": replace(
-                field, name=f"{back} before: {field.name}", copy_of=field.name
-            )
-            for back in range(1, method.lag + 1)
-            for field in self.fields
-        }
-        self.layout = replace(layout, fields={**layout.fields, **self.past})  # type: ignore[dict-item]
-        self.steps = Steps(method, template, layout, self.fields, self.past.values())
-        self.memory = {name: values[field.variable] for name, field in self.past.items()}
-        self.adaptive = by_grid(self.fields) if method._scheme == "adaptive" else []
-        for k, own in enumerate(self.adaptive):
-            self.memory[f"inflation {k}"] = np.full(own[0].grid.size, inflation.FIRST)
-        if math.isnan(self.steps.localization.radius):
-            self.memory["radius"] = np.array(np.nan)
-
-    def match(self, problem: Problem) -> None:
-        self.steps.match(problem)
-
-    def _seed(self, k: int) -> int:
-        return int(self.run.rng(k, f"analysis {self.method.seed}").integers(2**62))
-
-    def _widened(self, k: int, values: Values) -> Values:
-        for number, own in enumerate(self.adaptive):
-            self.steps.factors |= inflation.on_grid(own, self.memory[f"inflation {number}"])
-        if not self.steps.factors and self.method.additive is None:
-            return values
-        arrays = self.steps.widened(self.run.arrays(values), self._seed(k))
-        return values | {field.name: arrays[field.name].values for field in self.fields}
-
-    def forecast(self, k: int, values: Values) -> Values:
-        for name, field in reversed(self.past.items()):
-            back = int(name.partition(" ")[0]) - 1
-            self.memory[name] = (
-                self.memory[f"{back} before: {field.variable}"] if back else values[field.variable]
-            )
-        if not self.four_dimensional:
-            return super().forecast(k, values)
-        # H(x) is taken along the way, so what widens the prior must come before it.
-        self.parts: list[Observed] = []
-        end, first = self.run.elapsed(self.run.span(k)[1]), 0
-        stops = iter(self.run.stops(k))
-        for now, problem in self.along(
-            k, self._widened(k, values) if self.run.stops(k) else values
-        ):
-            values = now
-            if problem:
-                part = problem.usable()
-                self.parts.append(
-                    part._replace(
-                        row=part.row + first,
-                        when=part.when * 0 + self.run.elapsed(next(stops)) - end,
-                    )
-                )
-                first, self.last = first + problem.status.size, problem
-        return self.perturbed(k, values)
-
-    def analyse(self, k: int, values: Values) -> Values:
-        if self.four_dimensional:
-            if not self.parts:
-                return values
-            problem, observed = self.last.about(self.run.arrays(values)), merge(self.parts)
-        else:
-            problem = self.run.problem(k, self._widened(k, values))
-            observed = problem.usable()
-        if not informative(observed):
-            return values
-        if self.past:
-            past: Arrays = {
-                name: xr.Variable(field.dims, self.memory[name])
-                for name, field in self.past.items()
-            }
-            problem = problem.about({**problem.arrays, **past})
-            problem.layout = self.layout
-        localization, radius = self.steps.localization, None
-        if "radius" in self.memory:
-            # One cycle's choice is noisy, so the logarithm is smoothed over about ten.
-            radius, old = (
-                choose_radius(problem, observed, localization, 1.0),
-                float(self.memory["radius"]),
-            )
-            radius = radius if math.isnan(old) else old**0.9 * radius**0.1
-            self.memory["radius"], localization = (
-                np.array(radius),
-                replace(localization, radius=radius),
-            )
-        new = self.steps.update(problem, observed, self._seed(k), radius)[0]
-        for number, own in enumerate(self.adaptive):
-            key, std = f"inflation {number}", self.method.inflation_std
-            self.memory[key] = inflation.adapted(
-                self.memory[key], own[0].grid, observed, localization, std
-            )
-        self.memory |= {name: new.pop(name) for name in self.past}
-        return values | new
-
-    def extras(self, node: str) -> Mapping[Hashable, xr.Variable]:
-        extras: dict[Hashable, xr.Variable] = {}
-        for number, own in enumerate(self.adaptive if node == "analysis" else ()):
-            factors = inflation.on_grid(own, self.memory[f"inflation {number}"])
-            extras |= {f"{name}_inflation": factor for name, factor in factors.items()}
-        if "radius" in self.memory and node == "analysis":
-            extras["xda_radius"] = xr.Variable((), self.memory["radius"])
-        return extras
-
-    def outputs(self, k: int, values: Values) -> Iterator[Output]:
-        lag = self.method.lag
-        # A state is final when it leaves the window, or when the run ends.
-        for back in (range(lag + 1) if k == self.run.count - 1 else [lag]) if lag else ():
-            own = {
-                f.name: self.memory[f"{back} before: {f.name}"] if back else values[f.name]
-                for f in self.fields
-            }
-            if back <= k:
-                yield Output(
-                    "smoothed",
-                    k - back,
-                    {f.name: xr.Variable(f.dims, own[f.name]) for f in self.fields},
-                )

@@ -60,7 +60,8 @@ class Experiment:
         self.layout = (
             replace(layout, time=None, clock=self.start) if layout.time_dim is None else layout
         )
-        self.dynamics = Dynamics(model, initial, layout.member)
+        unweighted = initial if layout.weights is None else initial.drop_vars("weight")
+        self.dynamics = Dynamics(model, unweighted, layout.member)
         self.prepared: dict[bytes, Problem] = {}
         #: The first problem that was made for each set of rows of the current cycle.
         self.seen: dict[int, tuple[slice, Problem]] = {}
@@ -99,6 +100,10 @@ class Experiment:
         )
         return self
 
+    def record(self, k: int, stop: int, problem: Problem) -> None:
+        rows = self.schedule.stops(k)[stop][1]
+        self.seen[rows.start] = (rows, problem)
+
     def rng(self, k: int, purpose: str) -> np.random.Generator:
         return np.random.default_rng([self.seed, k, zlib.crc32(purpose.encode())])
 
@@ -132,8 +137,10 @@ class Experiment:
             problem, self.prepared[key] = known.about(arrays), known.about({})
             if len(self.prepared) > _KEPT:
                 del self.prepared[next(iter(self.prepared))]
-        if k == self.current:
-            self.seen.setdefault(rows.start, (rows, problem))
+        if k == self.current and (
+            rows.start not in self.seen or self.seen[rows.start][1].observed is None
+        ):
+            self.seen[rows.start] = (rows, problem)
         return problem
 
 

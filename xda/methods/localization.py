@@ -148,6 +148,17 @@ class Localization:
                 weight = vertical if weight is None else vertical * weight
             yield layer.rows if layer else slice(None), weight
 
+    def at_observations(
+        self, distances: Neighbours, observed: Observed, own: np.ndarray, near: np.ndarray
+    ) -> Neighbours:
+        """The weights that columns would have at the places of some observations."""
+        weights = self.horizontal(distances, observed.kind[near])
+        if not self.scale:
+            return weights
+        return weights.at_height(
+            observed.height[own], observed.height[near], self.taper, self.scale.radius
+        )
+
     def between(
         self, observed: Observed, own: Any, other: np.ndarray, distance: np.ndarray
     ) -> np.ndarray:

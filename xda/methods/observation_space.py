@@ -3,42 +3,21 @@
 Each returns the observations with the two vectors of ``solvers.Regression`` in ``extra``.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from xda.kernels import transform
 from xda.kernels.neighbours import Search
 from xda.kernels.noise import centred_normal
+from xda.kernels.scalar import Report, Rule
 from xda.kernels.space import Space
 from xda.methods.localization import Localization
 from xda.obs.observed import Observed, merge
 
-#: From one observation's prior members, its value and error, and its row, to the members' changes.
-Rule = Callable[[np.ndarray, float, float, int], np.ndarray]
-
 _BATCH = 512
 #: Up to this many observations a direct solve is quicker than conjugate gradients.
 _DIRECT = 3000
-
-
-def ensrf(y: np.ndarray, value: float, error: float, row: int) -> np.ndarray:
-    """The mean takes the gain and the anomalies a reduced one (Whitaker and Hamill 2002)."""
-    mean = y.sum() / y.size
-    anomalies = y - mean
-    variance = anomalies @ anomalies / (y.size - 1)
-    gain = variance / (variance + error**2)
-    return (
-        gain * (value - mean) - gain / (1 + (error**2 / (variance + error**2)) ** 0.5) * anomalies
-    )
-
-
-def eakf(y: np.ndarray, value: float, error: float, row: int) -> np.ndarray:
-    """The members are shifted and shrunk to the product of the two Gaussians (Anderson 2001)."""
-    mean = y.sum() / y.size
-    anomalies = y - mean
-    kept = error**2 / (anomalies @ anomalies / (y.size - 1) + error**2)
-    return (1 - kept) * (value - mean) + (kept**0.5 - 1) * anomalies
 
 
 def _together(observed: Observed, localization: Localization) -> Iterator[Observed]:
@@ -75,9 +54,17 @@ def _pairs(
 
 
 def serial(
-    space: Space, observed: Observed, localization: Localization, inflation: float, rule: Rule
+    space: Space,
+    observed: Observed,
+    localization: Localization,
+    inflation: float,
+    rule: Rule,
+    seed: int,
 ) -> Observed:
-    """Assimilate the observations one at a time, in the table's order, into each other."""
+    """Assimilate the observations one at a time, in the table's order, into each other.
+
+    Their ``hx`` ends as the analysis's.
+    """
     from xda.kernels.letkf import pad
     from xda.kernels.regress import regress_rows
 
@@ -98,12 +85,11 @@ def serial(
             centred = now - now.sum() / m
             norm = centred @ centred
             if norm > 1e-24 * (now[0] * now[0]):
-                a[k, :m], b[k, :m] = (
-                    centred / norm,
-                    rule(now + means[k], own.value[k], own.error[k], own.row[k]),
-                )
+                report = Report(own.value[k], own.error[k], own.row[k], seed, *own.extra[k, :3])
+                a[k, :m], b[k, :m] = centred / norm, rule(now + means[k], report)
                 regress_rows(g if plain else y, a[k], b[k], seen, weight)
-        return own._replace(extra=np.hstack([a[:, :m], b[:, :m]]))
+        hx = means[:, None] + (y[:, :m] @ g[:, :m] if plain else y[:, :m])
+        return own._replace(hx=hx, extra=np.hstack([a[:, :m], b[:, :m]]))
 
     return merge([assimilate(own) for own in _together(observed, localization)])
 

@@ -2,7 +2,8 @@
 
 import copy
 import os
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -57,8 +58,15 @@ def _chosen(layout: Layout, arrays: Arrays, own: list[Field], variables: Variabl
     return [named[name] for name in dict.fromkeys(chosen)]
 
 
-def ensemble_fields(layout: Layout, arrays: Arrays, variables: Variables) -> list[Field]:
+def ensemble_fields(
+    layout: Layout, arrays: Arrays, variables: Variables, weighted: bool = False
+) -> list[Field]:
     """The fields that an ensemble method updates."""
+    if layout.unequal and not weighted:
+        raise StateError(
+            "the members have unequal weights, which this method would ignore: resample them with "
+            "ds.da.particle(..., threshold=1), or drop the coordinate 'weight'"
+        )
     if layout.members < 2:
         dims = listing(layout.sizes)
         found = "has one member" if layout.member else f"has no member dimension among {dims}"
@@ -134,6 +142,32 @@ class Problem:
         )
         other.observed = other.spread = None
         return other
+
+    def holding(self, values: Mapping[Hashable, Any]) -> "Problem":
+        """``about`` the same state with new values for some variables."""
+        return self.about(
+            {
+                **self.arrays,
+                **{n: self.arrays[n].copy(deep=False, data=v) for n, v in values.items()},
+            }
+        )
+
+    def with_layout(self, layout: Layout) -> "Problem":
+        """For arrays with further fields, or with another number of members."""
+        other = self.about(self.arrays)
+        other.layout = layout
+        if layout.members != self.layout.members:
+            requests = [replace(request, labels=layout.labels) for request in self.network.requests]
+            other.network = replace(self.network, requests=requests, members=layout.members)
+        return other
+
+    def again(self, values: Mapping[Hashable, Any], rows: np.ndarray | None = None) -> Observed:
+        """The usable rows, or those of them among ``rows``, with H of new values and no new checks."""
+        network = self.network.unchecked()
+        observed = self.holding(values).evaluate(network)
+        return network.usable(
+            observed if rows is None else observed.take(np.isin(observed.row, rows))
+        )
 
     def match(
         self,

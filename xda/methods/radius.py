@@ -54,23 +54,15 @@ class _Trials:
 
     def misses(self, localization: Localization, same_place: float) -> tuple[np.ndarray, int]:
         """Squared misses in units of the observation error, and how many observations were used."""
-        observed, scale = self.observed, localization.scale
+        observed = self.observed
         misses, pairs = np.empty(self.chosen.size), 0
         for group in self.groups:
             for some, near, distances in self.search.around(
                 observed.points[self.chosen[group]], localization.radius
             ):
                 own = self.chosen[group[some]]
-                weights = localization.horizontal(
-                    distances.where(distances.value > same_place), observed.kind[near]
-                )
-                if scale:
-                    weights = weights.at_height(
-                        observed.height[own],
-                        observed.height[near],
-                        localization.taper,
-                        scale.radius,
-                    )
+                others = distances.where(distances.value > same_place)
+                weights = localization.at_observations(others, observed, own, near)
                 x = np.ascontiguousarray(self.s[own, None, : self.solver.members])
                 self.solver.local(x, (self.s.take(near, 0), self.d[near]), weights)
                 misses[group[some]] = (self.d[own] - x[:, 0].mean(1)) ** 2

@@ -37,6 +37,9 @@ class Run(Protocol):
     def problem(self, k: int, values: Values, stop: int | None = None) -> Problem:
         """The observations of cycle k, or of one of its stops, matched to a state."""
 
+    def record(self, k: int, stop: int, problem: Problem) -> None:
+        """Record this problem's H(x) for a stop, and not that of the one that was handed out."""
+
     def rng(self, k: int, purpose: str) -> np.random.Generator:
         """Random numbers that depend on nothing but the seed, the cycle and their purpose."""
 

@@ -12,6 +12,7 @@ from xda.kernels.threads import parallel
 from xda.obs.correlation import Correlations
 from xda.obs.observed import Observed, merge, nothing
 from xda.obs.status import DELIBERATE, Status, flag, tally
+from xda.operators.nonlinearity import unexplained
 from xda.operators.request import Request, columns_at
 from xda.state.stencil import Reader, Stencil
 
@@ -33,6 +34,10 @@ class Network:
     doubt_units: bool = True
     #: Gives the ``extra`` of a request's rows.
     extend: Callable[[Request, Reader, int], np.ndarray] | None = None
+    #: The share of an operator's nonlinear variance that is added to the error's.
+    back_off: float = 0.0
+    #: A last change to the usable rows.
+    refine: Callable[[Observed], Observed] | None = None
 
     @property
     def size(self) -> int:
@@ -106,6 +111,9 @@ class Network:
 
     def _evaluate(self, read: Reader, request: Request) -> Observed:
         observed = request.evaluate(read, self.members)
+        if self.back_off and self.members > 1:
+            added = self.back_off * unexplained(request, read, observed.hx)
+            observed = observed._replace(error=np.sqrt(observed.error**2 + added))
         return (
             observed._replace(extra=self.extend(request, read, self.members))
             if self.extend
@@ -138,7 +146,7 @@ class Network:
 
     def usable(self, observed: Observed) -> Observed:
         """The rows to assimilate, with independent errors."""
-        used = observed.used()
+        used = self.refine(observed.used()) if self.refine else observed.used()
         return self.correlations.whiten(used) if self.correlations else used
 
 

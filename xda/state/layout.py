@@ -56,6 +56,16 @@ class Layout:
     distance_units: str
     #: In a cycle, where each analysis sees no time: what the times are like.
     clock: Time | None = None
+    #: The members' coordinate ``weight``.
+    weights: np.ndarray | None = None
+
+    @property
+    def unequal(self) -> bool:
+        return self.weights is not None and not np.allclose(self.weights, self.weights[0], 1e-6, 0)
+
+    def with_members(self, count: int) -> "Layout":
+        labels = {**self.labels, self.member: xr.Variable((self.member,), np.arange(count))}
+        return replace(self, sizes={**self.sizes, self.member: count}, labels=labels, weights=None)
 
     @property
     def members(self) -> int:
@@ -168,6 +178,8 @@ def discover(
     dims = {member, *(dim for field in fields.values() for dim in field.rows)}
     labels = {dim: ds.variables[dim] for dim in dims if dim in ds.variables}
     layout = Layout(member, time, fields, levels, dict(ds.sizes), labels, "km")
+    if "weight" in ds.coords and ds.variables["weight"].dims == (member,):
+        layout = replace(layout, weights=ds.variables["weight"].values.astype(np.float64))
     if not layout.grid.space.spherical:
         layout = replace(layout, distance_units=grids.units)
     return layout, arrays
