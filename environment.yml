@@ -22,6 +22,7 @@ dependencies:
   - pyproj
   - s3fs
   - scipy
+  - scores
   - threadpoolctl
   - tqdm
   - xarray

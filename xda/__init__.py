@@ -3,10 +3,11 @@
 from importlib.metadata import version as _version
 
 from xda import accessor as _accessor  # noqa: F401
-from xda import covariance, models, operators, qc, tapering
+from xda import covariance, diagnostics, models, operators, plot, qc, tapering
 from xda.cycling.loop import cycle
 from xda.cycling.store import open_cycle
 from xda.cycling.twin import free_run, perturb, sample_observations
+from xda.diagnostics.validation import tune
 from xda.errors import (
     ModelError,
     ObservationError,
@@ -59,6 +60,7 @@ __all__ = [
     "XdaWarning",
     "covariance",
     "cycle",
+    "diagnostics",
     "free_run",
     "increments",
     "models",
@@ -68,7 +70,9 @@ __all__ = [
     "open_observations",
     "operators",
     "perturb",
+    "plot",
     "qc",
     "sample_observations",
     "tapering",
+    "tune",
 ]

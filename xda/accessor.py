@@ -21,6 +21,7 @@ from xda.methods.simplified import SimplifiedEKF
 from xda.methods.unscented import UnscentedKF
 from xda.methods.var3d import Var3D
 from xda.methods.var4d import Var4D
+from xda.plot.maps import Plot
 from xda.state.result import State
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -129,3 +130,8 @@ class Accessor(Generic[State]):
     @_options_of(GaussianMixtureFilter)
     def mixture(self, obs: Any, *, error: Any = None, **options: Any) -> State:
         return _make(GaussianMixtureFilter, options).analyse(self._state, obs, error=error)
+
+    @property
+    def plot(self) -> Plot:
+        """Pictures with this state as the prior, such as ``ds.da.plot.overview(analysis, obs)``."""
+        return Plot(self._state)

@@ -11,6 +11,7 @@ import dask
 import dask.array as da
 import numpy as np
 from dask.core import get, get_dependencies, istask
+from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 from dask.utils import parse_bytes
@@ -134,6 +135,9 @@ class Graph:
                 tasks[key] = self.upstream[key]
                 todo += self.needs[key]
         return HighLevelGraph({name: tasks}, {name: set()})
+
+    def compute(self, result: TaskRef) -> Any:
+        return Delayed(result.key, self.finish(), layer=f"xda-{self.token}").compute()
 
     def array(self, whole: HighLevelGraph, name: str, like: da.Array) -> da.Array:
         """The array whose chunks are the tasks called ``name``, in a layer of that name."""

@@ -2,7 +2,9 @@
 
 import os
 import sys
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 
@@ -10,9 +12,23 @@ from xda.blocks.block import Job
 from xda.obs.observed import Observed
 from xda.state.layout import Arrays, Layout
 
+_in_a_task: ContextVar[bool] = ContextVar("in_a_task", default=False)
+
+
+@contextmanager
+def single_thread() -> Iterator[None]:
+    """For a whole analysis inside a Dask task, whose scheduler is using the other cores."""
+    token = _in_a_task.set(True)
+    try:
+        yield
+    finally:
+        _in_a_task.reset(token)
+
 
 def thread_count() -> int:
     """All cores, unless Dask's ``num_workers`` or a customary variable says fewer."""
+    if _in_a_task.get():
+        return 1
     dask = sys.modules.get("dask")
     asked = [dask.config.get("num_workers", None)] if dask else []
     asked += [os.environ.get(name) for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS")]

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import dask.array as da
 import numpy as np
-from dask.delayed import Delayed
 from dask.task_spec import List, TaskRef
 
 from xda.blocks.graph import Graph
@@ -181,9 +180,7 @@ def observe(layout: Layout, arrays: Arrays, network: Network) -> tuple[Observed,
     """Compute H(x) now. Also: which members were missing from every value read."""
     graph = Graph(as_dask(layout, arrays, dict.fromkeys(s.name for s in network.stencils())))
     results = List(*(part.result for part in partitions(graph, layout, network, usable=False)))
-    joined = graph.add("join", [0], join, results)
-    whole = graph.finish()
-    return Delayed(joined.key, whole, layer=f"xda-{graph.token}").compute()
+    return graph.compute(graph.add("join", [0], join, results))
 
 
 def join(parts: Sequence[tuple[Observed, np.ndarray]]) -> tuple[Observed, np.ndarray]:

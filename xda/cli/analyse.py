@@ -21,6 +21,8 @@ from xda.kernels.tapers import TAPERS
 from xda.methods.enkf import EnKF
 from xda.methods.problem import layout_for
 from xda.obs.status import Status
+from xda.plot.canvas import need_matplotlib
+from xda.plot.maps import Plot
 
 
 def _length(context: click.Context, option: click.Parameter, text: str | None) -> Any:
@@ -40,6 +42,31 @@ def _target(output: str, inputs: list[str], overwrite: bool) -> Path:
     if _is_zarr(path):
         require("writing Zarr", "zarr")
     return path
+
+
+def _picture(report: str, others: list[str], overwrite: bool) -> Path:
+    path = Path(report).expanduser()
+    if path.suffix.lower() not in (".png", ".pdf", ".svg") or os.path.abspath(path) in map(
+        os.path.abspath, others
+    ):
+        raise XdaError(
+            f"--report needs a file of its own that ends in .png, .pdf or .svg, not {report}"
+        )
+    need_matplotlib()
+    check_apart(path, others)
+    check_target(path, overwrite)
+    return path
+
+
+def _draw(
+    path: Path, method: EnKF, prior: xr.Dataset, analysis: xr.Dataset, table: xr.Dataset
+) -> None:
+    plot = Plot(prior, method.member_dim, method.axes)
+    figure = plot.overview(
+        analysis, table, window=method.window, background_check=method.background_check
+    )
+    with replacing(path.absolute()) as temporary:
+        figure.savefig(temporary, dpi=100)
 
 
 def _is_zarr(path: Path) -> bool:
@@ -104,12 +131,14 @@ def _writing(analysis: xr.Dataset, path: Path) -> Any:
 @click.option("--max-obs", type=int, help="Approximate: only the nearest so many for a column.")
 @shared.reading
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+@click.option("--report", metavar="FILE.png", help="Also draw a one-page overview.")
 @click.option("--overwrite", is_flag=True, help="Replace OUT if it exists.")
 def analyse(
     prior: tuple[str, ...],
     obs: str,
     output: str,
     scheduler: str | None,
+    report: str | None,
     overwrite: bool,
     **options: Any,
 ) -> None:
@@ -121,6 +150,7 @@ def analyse(
     method = EnKF(**{**given, "radius": options["radius"]})
     paths, obs = shared.files(prior), os.path.expanduser(obs)
     target = _target(output, [*paths, obs], overwrite)
+    picture = report and _picture(report, [*paths, obs, str(target)], overwrite)
     opening: dict[str, Any] = {"member_dim": method.member_dim, "axes": method.axes}
     warnings.filterwarnings("ignore", summary.COUNTED, XdaWarning)
 
@@ -137,9 +167,11 @@ def analyse(
         with runner.stage("checking"), open_ensemble(target, **opening) as written:
             used = status == Status.USED
             after = summary.fit_after(method, written, table, used, layout.members)
+            if picture and used.any():
+                _draw(picture, method, state, written, table)
 
     length = analysis.attrs["xda_radius"]
     radius = f"{length:g} {layout.distance_units}".strip() if math.isfinite(length) else "none"
     chosen = method.radius == "auto" and math.isfinite(length)
     summary.show(table, status, before, after, radius + " (chosen automatically)" * chosen)
-    click.echo(f"Wrote {target}")
+    click.echo(f"Wrote {target}" + (f" and {picture}" if picture and used.any() else ""))

@@ -1,0 +1,225 @@
+"""How much the observations weigh in an LETKF analysis, and what each does to a forecast."""
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.blocks.block import Block, Frame
+from xda.diagnostics.scores import areas
+from xda.errors import OptionError, StateError
+from xda.kernels import transform
+from xda.kernels.neighbours import Search, patches
+from xda.methods.enkf import EnKF
+from xda.methods.ensemble import by_grid
+from xda.methods.local import each_patch, mean_levels, patch
+from xda.methods.localization import Localization
+from xda.methods.problem import Problem, ensemble_fields
+from xda.methods.radius import choose_radius
+from xda.obs.observed import Observed
+from xda.state.grids import Grid
+from xda.state.layout import Field
+from xda.state.result import as_dataset
+
+
+def _prepared(
+    method: EnKF, state: Any, obs: Any, error: Any
+) -> tuple[Problem, list[Field], Localization]:
+    if (
+        not isinstance(method, EnKF)
+        or method.modulate
+        or not isinstance(method.inflation, int | float)
+    ):
+        raise OptionError(
+            "this needs an xda.EnKF, with a number for its inflation and without modulate="
+        )
+    problem = Problem.of(method, state, obs, error)
+    fields = ensemble_fields(problem.layout, problem.arrays, method.variables)
+    localization = method._localization(problem.layout, fields)
+    method._match(problem, localization)
+    return problem, fields, localization
+
+
+def influence(prior: Any, obs: Any, method: EnKF, *, error: Any = None) -> xr.Dataset:
+    """Maps of each local analysis's number of observations and degrees of freedom for signal.
+
+    They are ``<variable>_count`` and ``<variable>_dfs``, and lazy as the analysis would be. The
+    degrees of freedom are the trace of HK with the tapered errors. Near the number of members they
+    say that the ensemble cannot fit the observations in reach: shorten the radius.
+    """
+    problem, fields, localization = _prepared(method, prior, obs, error)
+    layout, observed = problem.layout, None
+    factor: Any = method.inflation
+    if problem.defers and localization.radius < math.inf and problem.network.size:
+        problem.report()
+    else:
+        observed = problem.usable()
+        if math.isnan(localization.radius):
+            radius = (
+                choose_radius(problem, observed, localization, factor)
+                if observed.size
+                else math.inf
+            )
+            localization = replace(localization, radius=radius)
+    updates = [
+        (own, _Influence(localization.for_fields(layout, own), factor)) for own in by_grid(fields)
+    ]
+    values, ds, maps = problem.update(updates, observed), as_dataset(prior), {}
+    for field in fields:
+        both = ds[field.name].copy(data=values[field.name]).drop_attrs(deep=False)
+        for k, (name, text) in enumerate(
+            {"count": "local observations", "dfs": "degrees of freedom for signal"}.items()
+        ):
+            maps[f"{field.name}_{name}"] = both.isel({layout.member: k}, drop=True).assign_attrs(
+                long_name=text
+            )
+    return xr.Dataset(maps, attrs={"xda_radius": localization.radius})
+
+
+@dataclass(frozen=True)
+class _Influence:
+    """An update that leaves the count in the first member and the degrees of freedom in the second."""
+
+    localization: Localization
+    inflation: float
+
+    @property
+    def reach(self) -> float:
+        return self.localization.radius
+
+    @property
+    def levels(self) -> Sequence[Hashable]:
+        return self.localization.levels
+
+    def span(self, times: range) -> range:
+        return self.localization.span(times)
+
+    def columns(self, grid: Grid, region: Sequence[slice]) -> Grid:
+        return grid.part(region)
+
+    def __call__(self, block: Block, observed: Observed, threads: int) -> None:
+        grid, localization = block.columns, self.localization
+        s = transform.scaled(observed.hx, observed.value, observed.error, self.inflation)[0]
+
+        def measure(own: np.ndarray, weight: Any) -> tuple[int, float]:
+            weight = np.ones(len(own)) if weight is None else weight
+            values = np.linalg.eigvalsh(own.T * weight @ own).clip(0)
+            return int(np.count_nonzero(weight)), (values / (1 + values)).sum()
+
+        local = not localization.uniform and observed.size > 0
+        shared = (
+            []
+            if local or not observed.size
+            else [(r, measure(s, w)) for r, w in localization.everywhere(observed, block.time)]
+        )
+        points, search = (
+            (grid.points(), Search(grid.space, observed.points)) if local else (None, None)
+        )
+
+        def work(columns: np.ndarray) -> None:
+            with patch(block, columns) as x:
+                found = np.zeros((*x.shape[:2], 2))
+                for rows, both in shared:
+                    found[:, rows] = both
+                for some, near, distances in (
+                    search.around(points[columns], localization.radius) if search else ()
+                ):
+                    levels = mean_levels(block, columns[some])
+                    for rows, weights in localization.by_layer(
+                        distances, observed, near, block.time, levels
+                    ):
+                        for k in np.flatnonzero(np.diff(weights.start)).tolist():
+                            seen, weight = weights.of(k)
+                            found[some[k], rows] = measure(s[near[seen]], weight)
+                x[..., :2] = np.where(np.isfinite(x).all(-1, keepdims=True), found, np.nan)
+
+        each_patch(block, None if points is None else grid.space.embed(points), work, threads)
+
+
+def impact(
+    prior: Any,
+    analysis: Any,
+    obs: Any,
+    method: EnKF,
+    *,
+    forecast: Any,
+    control: Any,
+    truth: Any,
+    error: Any = None,
+) -> xr.Dataset:
+    """Each observation's effect on a forecast's error, from the ensemble (Kalnay et al. 2012).
+
+    Returns the table with ``impact``: its share of the change in the area-weighted mean squared
+    error, summed over the variables of ``truth``. Negative is good. The localization stays where it
+    was at the analysis, so the forecast should be short. It works in memory.
+
+    Parameters
+    ----------
+    forecast
+        The ensemble's forecast from the analysis, at one time.
+    control
+        The forecast from the prior, or its mean, at the same time.
+    truth
+        What they are verified against. Scale the variables so that their errors are comparable.
+    """
+    from scipy.sparse import csr_array
+
+    before, fields, localization = _prepared(method, prior, obs, error)
+    layout, member = before.layout, before.layout.member
+    if layout.sizes.get(layout.time_dim, 1) > 1 or layout.levels:
+        raise StateError(
+            "the impact is for one analysis time, on levels that are the same in every column"
+        )
+    first = before.usable()
+    if math.isnan(localization.radius):
+        localization = replace(localization, radius=float(analysis.attrs["xda_radius"]))
+    after = before.again(
+        {f.name: as_dataset(analysis)[f.name].transpose(*f.dims).data for f in fields}, first.row
+    )
+    y = (
+        transform.anomalies(after.hx)
+        * ((first.value - first.hx.mean(1)) / first.error**2)[:, None]
+        / (layout.members - 1)
+    )
+
+    forecast, control, truth = map(as_dataset, (forecast, control, truth))
+    total = np.zeros(first.size)
+    for own in by_grid([field for field in fields if field.name in truth]):
+        rows = []
+        for field in own:
+            x, other = forecast[field.name], control[field.name]
+            errors = (
+                x.mean(member)
+                + (other.mean(member) if member in other.dims else other)
+                - 2 * truth[field.name]
+            )
+            area = areas(field.grid).where(errors.notnull())
+            product = (x - x.mean(member)) * errors * area / area.sum()
+            rows.append(
+                np.nan_to_num(
+                    Frame.of(layout, field).flatten(product.transpose(*field.dims).values)[0]
+                )
+            )
+        sensitivity, placed = np.concatenate(rows), localization.for_fields(layout, own)
+        if placed.uniform:
+            for layer, weight in placed.everywhere(first, 0):
+                total += y @ sensitivity[layer].sum((0, 2)) * (1 if weight is None else weight)
+            continue
+        points, search = own[0].grid.points(), Search(own[0].grid.space, first.points)
+        for columns in patches(search.space.embed(points), 256):
+            for some, near, distances in search.around(points[columns], placed.radius):
+                for layer, (start, seen, value) in placed.by_layer(distances, first, near, 0, {}):
+                    tapers = csr_array(
+                        (value, seen.astype(np.int64), start), (some.size, near.size)
+                    )
+                    total[near] += (
+                        y[near] * (tapers.T @ sensitivity[..., columns[some]][layer].sum(0).T)
+                    ).sum(1)
+    result = np.zeros(before.status.size)
+    result[first.row] = total
+    return before.table.assign(
+        impact=("obs", result, {"long_name": "change in the forecast's mean squared error"})
+    )

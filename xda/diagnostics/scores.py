@@ -1,0 +1,167 @@
+"""Scores against a truth on the same grid, weighted by area. They are lazy where their input is.
+
+Each is a mean over the horizontal, and keeps the other dimensions. A cell that is missing in
+either is left out.
+"""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.diagnostics.state import average, described, members_only
+from xda.errors import StateError
+from xda.kernels.space import SPHERE
+from xda.state.grids import Curvilinear, Grid, Rectilinear
+from xda.state.layout import Axes, discover
+from xda.state.result import State, as_dataset
+
+
+def _widths(axis: np.ndarray, low: float = -np.inf, high: float = np.inf) -> np.ndarray:
+    """The edges of the cells about some points, as (2, points)."""
+    if axis.size < 2:
+        return np.array([axis - 0.5, axis + 0.5]).clip(low, high)
+    edges = np.concatenate(
+        [[1.5 * axis[0] - axis[1] / 2], (axis[1:] + axis[:-1]) / 2, [1.5 * axis[-1] - axis[-2] / 2]]
+    )
+    return np.array([edges[:-1], edges[1:]]).clip(low, high)
+
+
+def areas(grid: Grid) -> xr.DataArray:
+    """Each column's share of the area, up to a factor. On a mesh it is estimated from the spacing."""
+    from scipy.spatial import cKDTree
+
+    grid = grid.at(0)
+    if isinstance(grid, Rectilinear):
+        axes = [c.ravel() for c in grid.coordinates]
+        if grid.space.spherical:
+            edges = [
+                np.sin(np.radians(_widths(axes[0], -90, 90))),
+                _widths(np.unwrap(axes[1], period=360)),
+            ]
+        else:
+            edges = list(map(_widths, axes))
+        area: Any = np.prod(np.meshgrid(*(np.abs(e[1] - e[0]) for e in edges), indexing="ij"), 0)
+    elif isinstance(grid, Curvilinear):
+        points = grid.points().reshape(*grid.shape, -1)
+        points = points if grid.space == SPHERE else np.pad(points, [(0, 0), (0, 0), (0, 1)])
+        area = np.linalg.norm(np.cross(*np.gradient(points, axis=(0, 1))), axis=-1)
+    elif grid.size > 7:
+        points = np.nan_to_num(grid.points())
+        area = (cKDTree(points).query(points, 7)[0] ** 2).mean(1)
+    else:
+        area = np.ones(grid.size)
+    return xr.DataArray(np.nan_to_num(area).reshape(grid.shape), dims=grid.dims)
+
+
+Mean = Callable[[xr.DataArray], xr.DataArray]
+
+
+def _each(
+    state: State,
+    others: list[Any],
+    member_dim: str | None,
+    axes: Axes | None,
+    score: Callable[..., xr.DataArray],
+) -> State:
+    """``score(mean, member dimension, variable, *the others' variables)`` for each common variable."""
+    own, dim = members_only(state, member_dim)
+    ds, scores = as_dataset(own), {}
+    layout, _ = discover(as_dataset(state), dim, axes, None)
+    for name, field in layout.fields.items():
+        if name not in ds or any(
+            isinstance(other, xr.Dataset) and name not in other for other in others
+        ):
+            continue
+        given = [other[name] if isinstance(other, xr.Dataset) else other for other in others]
+        try:
+            xr.align(
+                ds[name],
+                *(g for g in given if isinstance(g, xr.DataArray)),
+                join="exact",
+                copy=False,
+            )
+        except ValueError as problem:
+            raise StateError(
+                f"{name!r} and its truth have different labels: select or interpolate one"
+            ) from problem
+        area = areas(field.grid)
+
+        def mean(x: xr.DataArray, weights: xr.DataArray = area) -> xr.DataArray:
+            return x.weighted(weights).mean(weights.dims) if weights.ndim else x
+
+        scores[name] = score(mean, dim, ds[name], *given).assign_attrs(ds[name].attrs)
+    if not scores:
+        raise StateError("the state and the truth have no variable in common")
+    return (
+        xr.Dataset(scores)
+        if isinstance(state, xr.Dataset)
+        else next(iter(scores.values())).rename(state.name)
+    )
+
+
+def rmse(
+    state: State, truth: Any, *, member_dim: str | None = None, axes: Axes | None = None
+) -> State:
+    """The root-mean-square error of a field, or of an ensemble's mean."""
+
+    def score(mean: Mean, dim: Hashable, x: xr.DataArray, true: xr.DataArray) -> xr.DataArray:
+        return mean((average(x, dim) - true) ** 2) ** 0.5
+
+    return described(_each(state, [truth], member_dim, axes, score), "RMSE")
+
+
+def anomaly_correlation(
+    state: State,
+    truth: Any,
+    climate: Any,
+    *,
+    member_dim: str | None = None,
+    axes: Axes | None = None,
+) -> State:
+    """The centred correlation between the departures from ``climate`` of the mean and of the truth."""
+
+    def score(
+        mean: Mean, dim: Hashable, x: xr.DataArray, true: xr.DataArray, normal: Any
+    ) -> xr.DataArray:
+        a, b = average(x, dim) - normal, true - normal
+        a, b = a.where(b.notnull()), b.where(a.notnull())
+        a, b = a - mean(a), b - mean(b)
+        return mean(a * b) / (mean(a * a) * mean(b * b)) ** 0.5
+
+    return described(
+        _each(state, [truth, climate], member_dim, axes, score), "anomaly correlation", "1"
+    )
+
+
+def _needs_members(dim: Hashable | None) -> None:
+    if dim is None:
+        raise StateError("this needs an ensemble: name its dimension with member_dim=")
+
+
+def crps(
+    ensemble: State, truth: Any, *, member_dim: str | None = None, axes: Axes | None = None
+) -> State:
+    """The continuous ranked probability score of the members' own distribution, by ``scores``."""
+    try:
+        from scores.probability import crps_for_ensemble
+    except ImportError as problem:
+        raise StateError("the CRPS needs the package scores: pip install scores") from problem
+
+    def score(mean: Mean, dim: Hashable, x: xr.DataArray, true: xr.DataArray) -> xr.DataArray:
+        _needs_members(dim)
+        if "weight" in x.coords and np.ptp(x["weight"].values) > 1e-9:
+            raise StateError("the CRPS is for members of equal weight: resample them first")
+        each = crps_for_ensemble(x, true, str(dim), method="ecdf", preserve_dims="all")
+        return mean(each.where(x.notnull().all([dim]) & true.notnull()))
+
+    return described(_each(ensemble, [truth], member_dim, axes, score), "CRPS")
+
+
+def exceedance(ensemble: State, threshold: Any, *, member_dim: str | None = None) -> State:
+    """In each cell, the chance of exceeding ``threshold``: a number, a field, or a dict of them."""
+    state, dim = members_only(ensemble, member_dim)
+    _needs_members(dim)
+    above: Any = state > (xr.Dataset(threshold) if isinstance(threshold, dict) else threshold)
+    return described(average(above.where(state.notnull()), dim), "probability of exceedance", "1")

@@ -1,0 +1,95 @@
+"""What an analysis did to the state. Everything here is lazy where its input is."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.errors import ObservationError
+from xda.methods.increments import increments
+from xda.methods.method import Observing
+from xda.state.layout import find_member
+from xda.state.result import State, as_dataset
+
+
+def floats(state: State) -> State:
+    """Only the floating-point variables, and no bounds."""
+    if isinstance(state, xr.DataArray):
+        return state
+    bounds = {variable.attrs.get("bounds") for variable in state.variables.values()}
+    return state[[n for n, v in state.data_vars.items() if v.dtype.kind == "f" and n not in bounds]]
+
+
+def members_only(state: State, member_dim: str | None) -> tuple[State, Hashable | None]:
+    dim, state = find_member(as_dataset(state), member_dim), floats(state)
+    if dim is not None and isinstance(state, xr.Dataset):
+        state = state[[name for name, array in state.data_vars.items() if dim in array.dims]]
+    return state, dim
+
+
+def average(state: State, dim: Hashable | None) -> State:
+    """The mean over the members, with their weights if they have any."""
+    if dim is None or dim not in state.dims:
+        return state
+    if "weight" in state.coords and state["weight"].dims == (dim,):
+        return state.weighted(state["weight"]).mean([dim], skipna=False, keep_attrs=True)
+    return state.mean([dim], skipna=False, keep_attrs=True)
+
+
+def described(result: State, text: str, units: str | None = None) -> State:
+    """Labelled as ``text`` of each variable; it keeps that variable's units unless told."""
+    result = result.copy()
+    for array in (
+        [result] if isinstance(result, xr.DataArray) else map(result.__getitem__, result.data_vars)
+    ):
+        own = array.attrs.get("units") if units is None else units
+        array.attrs = {
+            "long_name": f"{text} of {array.name}" if array.name else text,
+            **({"units": own} if own else {}),
+        }
+    return result
+
+
+def _variance(state: State, dim: Hashable | None) -> State:
+    return average((state - average(state, dim)) ** 2, dim)
+
+
+def increment(prior: State, analysis: State, *, member_dim: str | None = None) -> State:
+    """The analysis mean less the prior mean."""
+    (before, dim), (after, _) = members_only(prior, member_dim), members_only(analysis, member_dim)
+    if isinstance(before, xr.Dataset):
+        after = after[list(before.data_vars)]
+    return increments(average(before, dim), average(after, dim))
+
+
+def spread_reduction(prior: State, analysis: State, *, member_dim: str | None = None) -> State:
+    """One less the analysis's standard deviation over the prior's: 0 where nothing was learnt."""
+    before, dim = members_only(prior, member_dim)
+    if dim is None:
+        raise ObservationError("the spread needs an ensemble: name its dimension with member_dim=")
+    old, new = _variance(before, dim), _variance(members_only(analysis, member_dim)[0], dim)
+    return described(1 - (new / old.where(old > 0)) ** 0.5, "spread reduction", "1")
+
+
+def correlation_map(ensemble: State, point: Any, **options: Any) -> State:
+    """The members' correlation everywhere with their value at one point.
+
+    ``point`` is a row of an observation table without its value, such as
+    ``{"variable": "t", "lat": 50, "lon": 8, "level": 500}``. The options are ``observe``'s.
+    """
+    state, dim = members_only(ensemble, options.get("member_dim"))
+    # Without a value that is near the state's, the check of units would have something to say.
+    table = Observing(**options).observe(ensemble, {**point, "value": 0.0}, error=1e15)
+    if dim is None or table.sizes["obs"] != 1 or table["status"].values.any():
+        raise ObservationError(
+            "a correlation map needs an ensemble, and one point at which it has a value"
+        )
+    here = xr.DataArray(table["hx"].values[0], dims=[dim])
+    here, anomalies = here - here.mean(), state - state.mean([dim], skipna=False)
+    scale = (anomalies**2).mean([dim], skipna=False) * (here**2).mean()
+    return described(
+        (anomalies * here).mean([dim], skipna=False) / np.sqrt(scale.where(scale > 0)),
+        "correlation",
+        "1",
+    )  # type: ignore[arg-type]
