@@ -1,6 +1,7 @@
 """The README's and the manual's code runs, a page at a time, among small files of the names it uses."""
 
 import glob
+import pkgutil
 import re
 import runpy
 import shlex
@@ -143,3 +144,11 @@ def test_the_reference_has_the_public_names():
     assert sorted(re.findall(r"^::: xda\.(\w+)$", text, re.M)) == sorted(xda.__all__)
     doors = {name for name in dir(xr.Dataset().da) if not name.startswith("_")}
     assert set(re.findall(r"ds\.da\.(\w+)", text)) == doors
+
+
+@pytest.mark.parametrize("name", [n for n in xda.__all__ if hasattr(getattr(xda, n), "__path__")])
+def test_the_reference_has_what_a_module_of_the_same_name_hides(name):
+    """mkdocstrings lists a package without such a function, and does not warn."""
+    package, text = getattr(xda, name), (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    hidden = set(package.__all__) & {each.name for each in pkgutil.iter_modules(package.__path__)}
+    assert set(re.findall(rf"^::: xda\.{name}\.\w+\.([a-z_]+)$", text, re.M)) == hidden
