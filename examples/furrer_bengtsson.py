@@ -54,16 +54,14 @@ def draw(result: xr.Dataset) -> None:
     left.set(xlabel="rank", ylabel="eigenvalue", title="Mean spectra")
     right.loglog(result["radius"], result["measured"], "o", label="measured")
     right.loglog(result["radius"], result["expected"], label="expected")
-    right.axhline(
-        float(result["floor"]), color="0.5", linestyle="--", label="element-wise optimal taper"
-    )
+    right.axhline(float(result["floor"]), color="0.5", linestyle="--", label="optimal taper")
     right.set(
         xlabel="Gaspari-Cohn radius",
         ylabel="squared error",
         title=f"Best radius {float(result['best']):.2f}",
     )
     left.legend()
-    right.legend()
+    right.legend(loc="upper center")
     figure.savefig("furrer_bengtsson.png", dpi=90)
 
 

@@ -35,7 +35,7 @@ def draw(maps: xr.Dataset) -> None:
     axes = figure.subplots(2, 2, sharex=True, sharey=True)
     for ax, name in zip(axes.flat, maps, strict=False):
         mesh = maps[name].plot(ax=ax, vmin=-1, vmax=1, cmap="RdBu_r", add_colorbar=False)
-        ax.set_title(str(name))
+        ax.set(title=str(name), xlabel="longitude [°E]", ylabel="latitude [°N]")
         ax.label_outer()
     figure.colorbar(mesh, ax=axes, label="correlation with 42°N, 180°E")
     figure.savefig("sampling_noise.png", dpi=90)

@@ -249,7 +249,7 @@ def test_maps_follow_xarrays_conventions(prior, obs):
     )
     assert prior.da.plot.spread("sp", ax=axes[3]).collections[0].norm.vmin == 0
     single = prior.mean("member", keep_attrs=True)
-    assert (
-        len(single.da.plot.overview(single.da.oi(obs, covariance=Isotropic(1.0, 1000)), obs).axes)
-        == 11
-    )
+    page = single.da.plot.overview(single.da.oi(obs, covariance=Isotropic(1.0, 1000)), obs)
+    omb, oma = (ax.collections[0] for ax in page.axes if ax.get_title().startswith("Observations"))
+    assert omb.get_clim() == oma.get_clim()
+    assert abs(oma.get_array()).mean() < abs(omb.get_array()).mean()

@@ -1,4 +1,4 @@
-"""How much the observations weigh in an LETKF analysis, and what each does to a forecast."""
+"""How much the observations weigh in an LETKF analysis."""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda.blocks.block import Block, Frame
-from xda.diagnostics.scores import areas
-from xda.errors import OptionError, StateError
+from xda.blocks.block import Block
+from xda.errors import OptionError
 from xda.kernels import transform
-from xda.kernels.neighbours import Search, patches
+from xda.kernels.neighbours import Search
 from xda.methods.enkf import EnKF
 from xda.methods.ensemble import by_grid
 from xda.methods.local import each_patch, mean_levels, patch
@@ -25,7 +24,7 @@ from xda.state.layout import Field
 from xda.state.result import as_dataset
 
 
-def _prepared(
+def prepared(
     method: EnKF, state: Any, obs: Any, error: Any
 ) -> tuple[Problem, list[Field], Localization]:
     if (
@@ -50,7 +49,7 @@ def influence(prior: Any, obs: Any, method: EnKF, *, error: Any = None) -> xr.Da
     degrees of freedom are the trace of HK with the tapered errors. Near the number of members they
     say that the ensemble cannot fit the observations in reach: shorten the radius.
     """
-    problem, fields, localization = _prepared(method, prior, obs, error)
+    problem, fields, localization = prepared(method, prior, obs, error)
     layout, observed = problem.layout, None
     factor: Any = method.inflation
     if problem.defers and localization.radius < math.inf and problem.network.size:
@@ -115,9 +114,8 @@ class _Influence:
             if local or not observed.size
             else [(r, measure(s, w)) for r, w in localization.everywhere(observed, block.time)]
         )
-        points, search = (
-            (grid.points(), Search(grid.space, observed.points)) if local else (None, None)
-        )
+        points = grid.points() if local else np.empty(0)
+        search = Search(grid.space, observed.points) if local else None
 
         def work(columns: np.ndarray) -> None:
             with patch(block, columns) as x:
@@ -136,90 +134,4 @@ class _Influence:
                             found[some[k], rows] = measure(s[near[seen]], weight)
                 x[..., :2] = np.where(np.isfinite(x).all(-1, keepdims=True), found, np.nan)
 
-        each_patch(block, None if points is None else grid.space.embed(points), work, threads)
-
-
-def impact(
-    prior: Any,
-    analysis: Any,
-    obs: Any,
-    method: EnKF,
-    *,
-    forecast: Any,
-    control: Any,
-    truth: Any,
-    error: Any = None,
-) -> xr.Dataset:
-    """Each observation's effect on a forecast's error, from the ensemble (Kalnay et al. 2012).
-
-    Returns the table with ``impact``: its share of the change in the area-weighted mean squared
-    error, summed over the variables of ``truth``. Negative is good. The localization stays where it
-    was at the analysis, so the forecast should be short. It works in memory.
-
-    Parameters
-    ----------
-    forecast
-        The ensemble's forecast from the analysis, at one time.
-    control
-        The forecast from the prior, or its mean, at the same time.
-    truth
-        What they are verified against. Scale the variables so that their errors are comparable.
-    """
-    from scipy.sparse import csr_array
-
-    before, fields, localization = _prepared(method, prior, obs, error)
-    layout, member = before.layout, before.layout.member
-    if layout.sizes.get(layout.time_dim, 1) > 1 or layout.levels:
-        raise StateError(
-            "the impact is for one analysis time, on levels that are the same in every column"
-        )
-    first = before.usable()
-    if math.isnan(localization.radius):
-        localization = replace(localization, radius=float(analysis.attrs["xda_radius"]))
-    after = before.again(
-        {f.name: as_dataset(analysis)[f.name].transpose(*f.dims).data for f in fields}, first.row
-    )
-    y = (
-        transform.anomalies(after.hx)
-        * ((first.value - first.hx.mean(1)) / first.error**2)[:, None]
-        / (layout.members - 1)
-    )
-
-    forecast, control, truth = map(as_dataset, (forecast, control, truth))
-    total = np.zeros(first.size)
-    for own in by_grid([field for field in fields if field.name in truth]):
-        rows = []
-        for field in own:
-            x, other = forecast[field.name], control[field.name]
-            errors = (
-                x.mean(member)
-                + (other.mean(member) if member in other.dims else other)
-                - 2 * truth[field.name]
-            )
-            area = areas(field.grid).where(errors.notnull())
-            product = (x - x.mean(member)) * errors * area / area.sum()
-            rows.append(
-                np.nan_to_num(
-                    Frame.of(layout, field).flatten(product.transpose(*field.dims).values)[0]
-                )
-            )
-        sensitivity, placed = np.concatenate(rows), localization.for_fields(layout, own)
-        if placed.uniform:
-            for layer, weight in placed.everywhere(first, 0):
-                total += y @ sensitivity[layer].sum((0, 2)) * (1 if weight is None else weight)
-            continue
-        points, search = own[0].grid.points(), Search(own[0].grid.space, first.points)
-        for columns in patches(search.space.embed(points), 256):
-            for some, near, distances in search.around(points[columns], placed.radius):
-                for layer, (start, seen, value) in placed.by_layer(distances, first, near, 0, {}):
-                    tapers = csr_array(
-                        (value, seen.astype(np.int64), start), (some.size, near.size)
-                    )
-                    total[near] += (
-                        y[near] * (tapers.T @ sensitivity[..., columns[some]][layer].sum(0).T)
-                    ).sum(1)
-    result = np.zeros(before.status.size)
-    result[first.row] = total
-    return before.table.assign(
-        impact=("obs", result, {"long_name": "change in the forecast's mean squared error"})
-    )
+        each_patch(block, grid.space.embed(points) if local else None, work, threads)

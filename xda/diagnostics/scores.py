@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda.diagnostics.state import average, described, members_only
+from xda.diagnostics.state import average, described, members_only, need_members
 from xda.errors import StateError
 from xda.kernels.space import SPHERE
 from xda.state.grids import Curvilinear, Grid, Rectilinear
@@ -55,6 +55,34 @@ def areas(grid: Grid) -> xr.DataArray:
     return xr.DataArray(np.nan_to_num(area).reshape(grid.shape), dims=grid.dims)
 
 
+def check_truth(array: xr.DataArray, truth: Any, grid: Grid, member: Hashable | None) -> None:
+    """Refuse a truth that xarray would broadcast against a variable, or cut it to."""
+    if not isinstance(truth, xr.DataArray):
+        return
+    if member in truth.dims:
+        raise StateError(f"the truth has members along {member!r}: select one, or take their mean")
+    if set(truth.dims) - set(array.dims) and set(grid.dims) - set(truth.dims):
+        raise StateError(
+            f"{array.name!r} is on {grid.dims} and its truth on {truth.dims}: rename or interpolate"
+        )
+    try:
+        xr.align(array, truth, join="exact", copy=False)
+    except ValueError as problem:
+        raise StateError(
+            f"{array.name!r} and its truth have different labels: select or interpolate one"
+        ) from problem
+
+
+def at_times(truth: xr.Dataset, times: xr.DataArray) -> xr.Dataset:
+    """The truth at a cycle's times, which may differ from its own by rounding."""
+    if "time" in truth.indexes:
+        found = truth.sel(time=times.values, method="nearest")
+        own, wanted = found["time"].values, times.values
+        if np.allclose(own, wanted, 1e-9) if own.dtype.kind == "f" else (own == wanted).all():
+            return found.assign_coords(time=times.variable)
+    raise StateError("the truth lacks some analysis times: run it with free_run to all of them")
+
+
 Mean = Callable[[xr.DataArray], xr.DataArray]
 
 
@@ -69,24 +97,19 @@ def _each(
     own, dim = members_only(state, member_dim)
     ds, scores = as_dataset(own), {}
     layout, _ = discover(as_dataset(state), dim, axes, None)
+    if isinstance(state, xr.Dataset):
+        # One variable's truth is no truth for the others.
+        named = [isinstance(o, xr.DataArray) and o.name in ds for o in others]
+        others = [o.to_dataset() if one else o for o, one in zip(others, named, strict=True)]
     for name, field in layout.fields.items():
         if name not in ds or any(
             isinstance(other, xr.Dataset) and name not in other for other in others
         ):
             continue
         given = [other[name] if isinstance(other, xr.Dataset) else other for other in others]
-        try:
-            xr.align(
-                ds[name],
-                *(g for g in given if isinstance(g, xr.DataArray)),
-                join="exact",
-                copy=False,
-            )
-        except ValueError as problem:
-            raise StateError(
-                f"{name!r} and its truth have different labels: select or interpolate one"
-            ) from problem
-        area = areas(field.grid)
+        for other in given:
+            check_truth(ds[name], other, field.grid, dim)
+        area: xr.DataArray = areas(field.grid)
 
         def mean(x: xr.DataArray, weights: xr.DataArray = area) -> xr.DataArray:
             return x.weighted(weights).mean(weights.dims) if weights.ndim else x
@@ -135,11 +158,6 @@ def anomaly_correlation(
     )
 
 
-def _needs_members(dim: Hashable | None) -> None:
-    if dim is None:
-        raise StateError("this needs an ensemble: name its dimension with member_dim=")
-
-
 def crps(
     ensemble: State, truth: Any, *, member_dim: str | None = None, axes: Axes | None = None
 ) -> State:
@@ -150,7 +168,7 @@ def crps(
         raise StateError("the CRPS needs the package scores: pip install scores") from problem
 
     def score(mean: Mean, dim: Hashable, x: xr.DataArray, true: xr.DataArray) -> xr.DataArray:
-        _needs_members(dim)
+        need_members(dim)
         if "weight" in x.coords and np.ptp(x["weight"].values) > 1e-9:
             raise StateError("the CRPS is for members of equal weight: resample them first")
         each = crps_for_ensemble(x, true, str(dim), method="ecdf", preserve_dims="all")
@@ -162,6 +180,10 @@ def crps(
 def exceedance(ensemble: State, threshold: Any, *, member_dim: str | None = None) -> State:
     """In each cell, the chance of exceeding ``threshold``: a number, a field, or a dict of them."""
     state, dim = members_only(ensemble, member_dim)
-    _needs_members(dim)
-    above: Any = state > (xr.Dataset(threshold) if isinstance(threshold, dict) else threshold)
-    return described(average(above.where(state.notnull()), dim), "probability of exceedance", "1")
+    need_members(dim)
+    excess: Any = state - (xr.Dataset(threshold) if isinstance(threshold, dict) else threshold)
+    if isinstance(excess, xr.Dataset) and not excess.data_vars:
+        raise StateError("the ensemble and the threshold have no variable in common")
+    above = (excess > 0).where(excess.notnull())
+    above = above.rename(state.name) if isinstance(state, xr.DataArray) else above
+    return described(average(above, dim), "probability of exceedance", "1")

@@ -3,12 +3,12 @@
 from collections.abc import Hashable
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from xda.errors import ObservationError
+from xda.errors import ObservationError, StateError
 from xda.methods.increments import increments
 from xda.methods.method import Observing
+from xda.obs.status import tally
 from xda.state.layout import find_member
 from xda.state.result import State, as_dataset
 
@@ -22,6 +22,10 @@ def floats(state: State) -> State:
 
 
 def members_only(state: State, member_dim: str | None) -> tuple[State, Hashable | None]:
+    """The variables that have the member dimension, if there is one, and that dimension."""
+    if isinstance(state, xr.Dataset) and "weight" in state.data_vars:
+        own = set(state["weight"].dims) - {"time"}  # as a cycle records them
+        state = state.set_coords("weight") if own == {find_member(state, member_dim)} else state
     dim, state = find_member(as_dataset(state), member_dim), floats(state)
     if dim is not None and isinstance(state, xr.Dataset):
         state = state[[name for name, array in state.data_vars.items() if dim in array.dims]]
@@ -32,8 +36,8 @@ def average(state: State, dim: Hashable | None) -> State:
     """The mean over the members, with their weights if they have any."""
     if dim is None or dim not in state.dims:
         return state
-    if "weight" in state.coords and state["weight"].dims == (dim,):
-        return state.weighted(state["weight"]).mean([dim], skipna=False, keep_attrs=True)
+    if "weight" in state.coords and dim in state["weight"].dims:
+        return state.weighted(state["weight"].compute()).mean([dim], skipna=False, keep_attrs=True)
     return state.mean([dim], skipna=False, keep_attrs=True)
 
 
@@ -51,8 +55,16 @@ def described(result: State, text: str, units: str | None = None) -> State:
     return result
 
 
-def _variance(state: State, dim: Hashable | None) -> State:
-    return average((state - average(state, dim)) ** 2, dim)
+def need_members(dim: Hashable | None) -> None:
+    if dim is None:
+        raise StateError("this needs an ensemble: name its dimension with member_dim=")
+
+
+def spread(state: State, dim: Hashable | None) -> State:
+    """The members' standard deviation, with their weights if they have any."""
+    need_members(dim)
+    m = state.sizes[dim]
+    return (average((state - average(state, dim)) ** 2, dim) * m / max(m - 1, 1)) ** 0.5
 
 
 def increment(prior: State, analysis: State, *, member_dim: str | None = None) -> State:
@@ -66,10 +78,10 @@ def increment(prior: State, analysis: State, *, member_dim: str | None = None) -
 def spread_reduction(prior: State, analysis: State, *, member_dim: str | None = None) -> State:
     """One less the analysis's standard deviation over the prior's: 0 where nothing was learnt."""
     before, dim = members_only(prior, member_dim)
-    if dim is None:
-        raise ObservationError("the spread needs an ensemble: name its dimension with member_dim=")
-    old, new = _variance(before, dim), _variance(members_only(analysis, member_dim)[0], dim)
-    return described(1 - (new / old.where(old > 0)) ** 0.5, "spread reduction", "1")
+    old, new = spread(before, dim), spread(members_only(analysis, member_dim)[0], dim)
+    if isinstance(old, xr.Dataset):
+        new = new[[name for name in new.data_vars if name in old]]
+    return described(-increments(old, new) / old.where(old > 0), "spread reduction", "1")
 
 
 def correlation_map(ensemble: State, point: Any, **options: Any) -> State:
@@ -79,17 +91,22 @@ def correlation_map(ensemble: State, point: Any, **options: Any) -> State:
     ``{"variable": "t", "lat": 50, "lon": 8, "level": 500}``. The options are ``observe``'s.
     """
     state, dim = members_only(ensemble, options.get("member_dim"))
+    need_members(dim)
     # Without a value that is near the state's, the check of units would have something to say.
     table = Observing(**options).observe(ensemble, {**point, "value": 0.0}, error=1e15)
-    if dim is None or table.sizes["obs"] != 1 or table["status"].values.any():
+    if table.sizes["obs"] != 1 or table["status"].values.any():
+        found = ", ".join(tally(table["status"].values)).replace("_", " ")
         raise ObservationError(
-            "a correlation map needs an ensemble, and one point at which it has a value"
+            f"a correlation map needs one point at which the ensemble has a value, not {point} "
+            f"({found})"
         )
-    here = xr.DataArray(table["hx"].values[0], dims=[dim])
-    here, anomalies = here - here.mean(), state - state.mean([dim], skipna=False)
-    scale = (anomalies**2).mean([dim], skipna=False) * (here**2).mean()
+    weight = {"weight": state["weight"].variable} if "weight" in state.coords else {}
+    here = xr.DataArray(table["hx"].values[0], weight, [dim])
+    here, anomalies = here - average(here, dim), state - average(state, dim)
+    scale: Any = average(anomalies**2, dim) * average(here**2, dim)
+    correlation = average(anomalies * here, dim) / scale.where(scale > 0) ** 0.5
     return described(
-        (anomalies * here).mean([dim], skipna=False) / np.sqrt(scale.where(scale > 0)),
+        correlation.rename(state.name) if isinstance(state, xr.DataArray) else correlation,
         "correlation",
         "1",
-    )  # type: ignore[arg-type]
+    )

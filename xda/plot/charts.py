@@ -1,5 +1,6 @@
 """Pictures of tables, cycles and searches."""
 
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,12 @@ import xarray as xr
 
 from xda import diagnostics
 from xda.diagnostics.departures import as_table
-from xda.errors import ObservationError, OptionError
+from xda.diagnostics.scores import at_times
+from xda.diagnostics.state import members_only, spread
+from xda.errors import ObservationError, OptionError, StateError
 from xda.obs.status import Status
-from xda.plot.canvas import choose, current, label
+from xda.plot.canvas import along_time, choose, current, label
+from xda.state.result import as_dataset
 
 
 def rows_of(source: Any, variable: str | None) -> tuple[xr.Dataset, str]:
@@ -23,61 +27,88 @@ def rows_of(source: Any, variable: str | None) -> tuple[xr.Dataset, str]:
         raise ObservationError("no observation was used, so there is nothing to draw")
     name = choose(list(pd.Series(table["variable"].values).value_counts().index), variable)
     table = table.isel(obs=table["variable"].values == name)
-    units = pd.Series(table["units"].values).mode()[0] if "units" in table.variables else ""
-    table = table.isel(obs=table["units"].values == units) if units else table
-    return table, f"{name or 'value'} [{units}]" if units else name or "value"
+    default = table.attrs.get(f"units_of_{name}", "")
+    units = pd.Series(
+        table["units"].values if "units" in table.variables else [""] * table.sizes["obs"]
+    )
+    units = units.fillna("").replace("", default)
+    common, text = units.mode()[0], name or "value"
+    table = table.isel(obs=(units == common).to_numpy())
+    return table, text if common in ("", "1") else f"{text} [{common}]"
+
+
+def _kinds(table: xr.Dataset) -> dict[str, str]:
+    names = {"omb": "O-B", "oma": "O-A, withheld" if "fold" in table else "O-A"}
+    return {key: text for key, text in names.items() if key in table and table[key].notnull().any()}
+
+
+def _histograms(ax: Any, table: xr.Dataset, name: str) -> None:
+    kinds = {text: table[key].dropna("obs").values for key, text in _kinds(table).items()}
+    reach = float(max(np.quantile(np.abs(own), 0.995, method="higher") for own in kinds.values()))
+    count = int(np.clip(table.sizes["obs"] ** 0.5, 5, 20))
+    edges = np.linspace(-1, 1, 2 * count) * (reach or 1.0)
+    for k, (text, values) in enumerate(kinds.items()):
+        summary = f"{text}: mean {values.mean():.2g}, RMS {np.sqrt(np.mean(values**2)):.3g}"
+        ax.hist(values, edges, histtype="stepfilled", fc=(f"C{k}", 0.2), ec=f"C{k}", label=summary)
+    ax.axvline(0, color="0.5", linewidth=0.8)
+    ax.set(xlabel=f"departure of {name}", ylabel="observations")
+    ax.set_ylim(0, 1.25 * ax.get_ylim()[1])  # room for the legend
+
+
+def _curves(ax: Any, table: xr.Dataset, name: str, by: str, binned: bool) -> None:
+    edges = None
+    if binned and by in table.variables and table[by].dtype.kind in "fM":
+        distinct = np.unique(table[by].dropna("obs"))
+        if distinct.size > 60:
+            edges = np.append(distinct[0] + np.ptp(distinct) / 15 * np.arange(15), distinct[-1])
+    found = diagnostics.statistics(table, {by: edges})
+    curves = {text: found[f"{key}_rms"] for key, text in _kinds(table).items()}
+    if found["spread"].notnull().any():
+        curves["expected O-B"] = (found["spread"] ** 2 + found["error"] ** 2) ** 0.5
+    attrs = {"units": table.attrs.get(f"units_of_{by}") or "1"} if by == "level" else {}
+    along, axis = found[by].values, label(table[by].assign_attrs(attrs | table[by].attrs))
+    if by == "level":
+        ax.set(xlabel=f"RMS of {name}", ylabel=axis)
+        down = table[by].attrs.get("positive", table.attrs.get("level_positive")) == "down"
+        ax.yaxis.set_inverted(down or "Pa" in axis)
+    else:
+        ax.set(xlabel=axis, ylabel=f"RMS of {name}")
+        along = along_time(ax, along) if by == "time" else along
+    for text, curve in curves.items():
+        line = ("--" if "expected" in text else "-") + "o" * (along.size <= 20)
+        ax.plot(*((curve, along) if by == "level" else (along, curve)), line, label=text)
+    ax.margins(0.05, 0.15)
+    (ax.set_xlim if by == "level" else ax.set_ylim)(0, None)
 
 
 def departures(
     table: Any, variable: str | None = None, *, by: str | None = None, ax: Any = None
 ) -> Any:
     """Histograms of O-B and O-A, or with ``by="level"`` or ``"time"`` their RMS along that."""
-    ax, (table, name) = current(ax), rows_of(table, variable)
-    kinds = {key: text for key, text in {"omb": "O-B", "oma": "O-A"}.items() if key in table}
+    rows, name = rows_of(table, variable)
+    ax = current(ax)
     if by is None:
-        reach = float(np.quantile(np.abs(table["omb"]), 0.995)) or 1.0
-        for key, text in kinds.items():
-            values = table[key].values
-            ax.hist(
-                values,
-                np.linspace(-reach, reach, 31),
-                alpha=0.6,
-                label=f"{text}, RMS {np.sqrt(np.nanmean(values**2)):.3g}",
-            )
-        ax.set(xlabel=f"departure of {name}", ylabel="observations")
+        _histograms(ax, rows, name)
     else:
-        many = (
-            by in table.variables
-            and table[by].dtype.kind == "f"
-            and np.unique(table[by]).size > 60
-            and by != "time"
-        )
-        found = diagnostics.statistics(
-            table, {by: np.histogram_bin_edges(table[by].dropna("obs"), 15) if many else None}
-        )
-        curves = {text: found[f"{key}_rms"] for key, text in kinds.items()} | {
-            "expected O-B": np.hypot(found["spread"], found["error"])
-        }
-        for text, curve in curves.items():
-            pair = (curve, found[by]) if by == "level" else (found[by], curve)
-            ax.plot(*pair, "--" if "expected" in text else "-", label=text)
-        names = (f"RMS of {name}", label(table[by]))
-        ax.set(
-            **dict(zip(("xlabel", "ylabel"), names if by == "level" else names[::-1], strict=True))
-        )
-        ax.yaxis.set_inverted(by == "level" and "Pa" in table[by].attrs.get("units", ""))
+        _curves(ax, rows, name, by, binned=by != "time" or not isinstance(table, xr.DataTree))
     ax.legend()
     return ax
 
 
 def rank_histogram(table: Any, variable: str | None = None, *, ax: Any = None) -> Any:
     """The ranks of the observations among the members; the dashed line is the ideal."""
-    ax, (table, name) = current(ax), rows_of(table, variable)
-    shares = diagnostics.rank_histogram(table, ())
-    ax.bar(shares["rank"], shares, width=0.9)
+    table, name = rows_of(table, variable)
+    shares, ax = diagnostics.rank_histogram(table, ()).values, current(ax)
+    # With few observations a rank, only neighbouring ranks together show a shape.
+    bars = min(shares.size, max(table.sizes["obs"] // 5, 10))
+    groups = np.array_split(np.arange(shares.size), bars)
+    middles, heights, widths = np.transpose([(g.mean(), shares[g].mean(), g.size) for g in groups])
+    ax.bar(middles, heights, widths - 0.1)
+    ax.xaxis.get_major_locator().set_params(integer=True)
     ax.axhline(1 / shares.size, color="k", linestyle="--", linewidth=1)
     ax.set(
-        xlabel=f"rank of the observed {name.partition(' [')[0]} among the members", ylabel="share"
+        xlabel=f"rank of the observed {name.partition(' [')[0]} among the members",
+        ylabel="frequency",
     )
     return ax
 
@@ -88,42 +119,37 @@ def history(
     """A cycle's spread and its RMSE against a ``truth``, or else its departures, over time."""
     if truth is None:
         return departures(result, variable, by="time", ax=ax)
-    ax, truth = current(ax), truth.to_dataset() if isinstance(truth, xr.DataArray) else truth
-    name = choose([n for n in result["analysis"].data_vars if n in truth], variable)
+    truth = as_dataset(truth)
+    names = [name for name in result["analysis"].data_vars if name in truth]
+    if not names:
+        raise StateError("the cycle and the truth have no variable in common")
+    name, ax = choose(names, variable), current(ax)
+    times = along_time(ax, result["analysis"].to_dataset()["time"].values)
     for colour, node in enumerate(("forecast", "analysis")):
-        ds = result[node].to_dataset()
-        ds = ds.set_coords("weight") if "weight" in ds else ds
-        true = truth[name].sel(time=ds["time"], method="nearest").assign_coords(time=ds["time"])
-        members = [dim for dim in ds[name].dims if dim not in true.dims]
-        spread = ds[name].std(members, ddof=1) if members else ds.get(f"{name}_spread")
-        for text, line, own in (("RMSE", "-", ds[name] - true), ("spread", "--", spread)):
-            if own is not None:
-                curve = diagnostics.rmse(
-                    own.rename(name),
-                    0.0,
-                    member_dim=members[0] if text == "RMSE" and members else None,
-                )
-                ax.plot(
-                    ds["time"],
-                    np.sqrt((curve**2).mean(set(curve.dims) - {"time"})),
-                    line,
-                    color=f"C{colour}",
-                    label=f"{node} {text}",
-                )
-    ax.set(xlabel="time", ylabel=label(truth[name].assign_attrs(long_name=name)), ylim=(0, None))
+        ds, member = members_only(result[node].to_dataset(), None)
+        own = spread(ds[name], member) if member else ds.get(f"{name}_spread")
+        curves = {"RMSE": diagnostics.rmse(ds[name], at_times(truth, ds["time"])[name])}
+        if own is not None:
+            curves["spread"] = diagnostics.rmse(own, 0.0)
+        for (text, curve), line in zip(curves.items(), ("-", "--"), strict=False):
+            values = (curve**2).mean(set(curve.dims) - {"time"}) ** 0.5
+            ax.plot(times, values, line, color=f"C{colour}", label=f"{node} {text}")
+    ax.set(ylabel=label(ds[name].assign_attrs(long_name=f"error of {name}")), ylim=(0, None))
     ax.legend()
     return ax
 
 
 def tuning(scores: xr.DataArray, *, ax: Any = None) -> Any:
     """The result of ``xda.tune``: a curve along the first option for each value of the second."""
-    if scores.ndim > 2:
+    if scores.ndim not in (1, 2):
         raise OptionError(
-            "a picture shows two options: select among the others, or take .min() over them"
+            "a picture shows one or two options: select among the others, or take .min() over them"
         )
     ax, first = current(ax), scores.dims[0]
     for own in [scores] if scores.ndim == 1 else scores.transpose(scores.dims[1], first):
-        ax.plot(list(map(str, own[first].values)), own, "o-", label=own._title_for_slice() or None)
+        ax.plot(own.values, "o-", label=own._title_for_slice() or None)
+    ticks = [f"{v:.4g}" if isinstance(v, float) else fill(str(v), 16) for v in scores[first].values]
+    ax.set_xticks(range(len(ticks)), ticks)
     ax.set(xlabel=str(first), ylabel=label(scores))
     if scores.ndim > 1:
         ax.legend()

@@ -1,17 +1,20 @@
 """``ds.da.plot``: pictures of what an analysis did to this prior."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xda import diagnostics
-from xda.diagnostics.state import average, described
-from xda.errors import ObservationError
+from xda.diagnostics.state import average, described, spread
+from xda.errors import OptionError, listing
 from xda.methods.enkf import EnKF
-from xda.obs.status import Status, tally
-from xda.plot import canvas, charts
-from xda.state.layout import Axes, discover
+from xda.obs.status import Status
+from xda.plot import canvas, charts, page
+from xda.state.grids import Grid
+from xda.state.layout import Axes, Field, discover
 from xda.state.result import as_dataset
 
 
@@ -30,47 +33,66 @@ class Plot:
         self._layout = discover(self._ds, member_dim, axes, None)[0]
         member = self._layout.member
         self._member: Any = {"member_dim": member}
-        self._names = [
-            name for name, field in self._layout.fields.items() if member in (None, *field.dims)
-        ]
+        own = [field for field in self._layout.fields.values() if member in (None, *field.dims)]
+        # Files often start with a constant or with the cells' corners.
+        own.sort(key=lambda f: (not canvas.mappable(f.grid), bool(f.rows and not f.vertical)))
+        self._names = [field.name for field in own]
 
     def __call__(self, *, member_dim: str | None = None, axes: Axes | None = None) -> "Plot":
         """The same pictures, for a state whose axes need naming."""
         return Plot(self._ds, member_dim, axes)
 
+    def _field(self, variable: Any) -> Field:
+        return self._layout.fields[canvas.choose(self._names, variable)]
+
+    def _roles(self, variable: Any) -> dict[str, Any]:
+        """The dimensions that "level" and "time" stand for."""
+        field = self._field(variable)
+        roles = {"level": field.vertical and field.vertical.dim, "time": self._layout.time_dim}
+        return {role: dim for role, dim in roles.items() if dim in field.dims}
+
+    def _select(self, array: xr.DataArray, variable: Any, at: Any) -> xr.DataArray:
+        """At the labels in ``at``, and at the first of every other dimension that a map lacks."""
+        roles, kept = self._roles(variable), {self._layout.member, *self._field(variable).grid.dims}
+        free = [dim for dim in array.dims if dim not in kept]
+        for dim, where in {roles.get(key, key): v for key, v in (at or {}).items()}.items():
+            if dim not in free:
+                raise OptionError(f"at= names {dim!r}, but the choice is among {listing(free)}")
+            near = dim in array.indexes and array[dim].dtype.kind in "fiM"
+            try:
+                array = array.sel({dim: where}, method="nearest" if near else None)
+            except (KeyError, IndexError, TypeError, ValueError) as problem:
+                raise OptionError(f"at= has {where!r}, which is no label of {dim!r}") from problem
+        return array.isel({dim: 0 for dim in array.dims if dim not in kept})
+
     def _cut(self, state: Any, variable: Any, at: Any, name: Any = None) -> xr.DataArray:
-        array = as_dataset(state)[name or canvas.choose(self._names, variable)]
-        for dim, where in (at or {}).items():
-            array = array.sel(
-                {dim: where},
-                method="nearest"
-                if array[dim].dtype.kind in "fiM" and dim in array.indexes
-                else None,
-            )
-        kept = {
-            self._layout.member,
-            *self._layout.fields[canvas.choose(self._names, variable)].grid.dims,
-        }
-        array = array.isel({dim: 0 for dim in array.dims if dim not in kept})
-        return array.drop_vars(
-            [n for n, c in array.coords.items() if not c.ndim and n not in self._ds.dims]
-        )
+        array = as_dataset(state)[name or self._field(variable).name]
+        array = self._select(array, variable, at)
+        scalars = [n for n, c in array.coords.items() if not c.ndim and n not in self._ds.dims]
+        return array.drop_vars(scalars)
+
+    def _grid(self, array: xr.DataArray, variable: Any) -> Grid:
+        """A nest may move, so its grid is that of the time shown."""
+        dim, index = self._layout.time_dim, 0
+        if dim in array.coords:
+            index = int(np.argmax(self._ds[dim].values == array[dim].values))
+        return self._field(variable).grid.at(index)
 
     def _map(
         self, array: xr.DataArray, variable: Any, ax: Any, signed: bool, style: dict[str, Any]
     ) -> Any:
-        return canvas.field(
-            array, self._layout.fields[canvas.choose(self._names, variable)].grid, ax, signed, style
-        )
+        return canvas.field(array, self._grid(array, variable), ax, signed, style)
 
     def mean(self, variable: Any = None, *, at: Any = None, ax: Any = None, **style: Any) -> Any:
         """The field, or the ensemble's mean."""
         own = described(average(self._cut(self._ds, variable, at), self._layout.member), "mean")
+        own = own if self._layout.member else own.assign_attrs(long_name=own.name)
         return self._map(own, variable, ax, False, style)
 
     def spread(self, variable: Any = None, *, at: Any = None, ax: Any = None, **style: Any) -> Any:
         """The ensemble's standard deviation."""
-        own = self._cut(self._ds, variable, at).std([self._layout.member], ddof=1, keep_attrs=True)
+        members = self._cut(self._ds, variable, at)
+        own = spread(members, self._layout.member).rename(members.name).assign_attrs(members.attrs)
         return self._map(described(own, "spread"), variable, ax, False, {"vmin": 0, **style})
 
     def increment(
@@ -89,14 +111,27 @@ class Plot:
         own = diagnostics.spread_reduction(
             *(self._cut(s, variable, at) for s in (self._ds, analysis)), **self._member
         ).compute()
-        return self._map(own, variable, ax, bool((own < -1e-6).any()), style)
+        grew = bool((own < -0.01).any())  # less is rounding, in single precision
+        return self._map(own, variable, ax, grew, style if grew else {"vmin": 0, **style})
 
     def correlation(
         self, point: Any, variable: Any = None, *, at: Any = None, ax: Any = None, **style: Any
     ) -> Any:
-        """The members' correlation with one point, as in ``diagnostics.correlation_map``."""
+        """The members' correlation with one point, as in ``diagnostics.correlation_map``.
+
+        By default it shows the point's own variable, level and time.
+        """
+        if variable is None and point.get("variable") in self._names:
+            variable = point["variable"]
+        at = {role: point[role] for role in self._roles(variable) if role in point} | (at or {})
         own = self._cut(diagnostics.correlation_map(self._ds, point, **self._options), variable, at)
-        return self._map(own, variable, ax, True, {"vmax": 1, **style})
+        ax, grid = (
+            self._map(own, variable, ax, True, {"vmax": 1, **style}),
+            self._grid(own, variable),
+        )
+        if grid.space.spherical and {"lat", "lon"} <= set(point):
+            ax.plot(canvas.longitudes(np.array(point["lon"]), grid), point["lat"], "k+", ms=10)
+        return ax
 
     def influence(
         self,
@@ -110,14 +145,11 @@ class Plot:
         **style: Any,
     ) -> Any:
         """The degrees of freedom for signal, or with ``what="count"`` the number of local observations."""
-        name = f"{canvas.choose(self._names, variable)}_{canvas.choose(['dfs', 'count'], what)}"
-        return self._map(
-            self._cut(diagnostics.influence(self._ds, obs, method), variable, at, name),
-            variable,
-            ax,
-            False,
-            style,
-        )
+        name = f"{self._field(variable).name}_{canvas.choose(['dfs', 'count'], what, 'what')}"
+        named: dict[str, Any] = {key: own for key, own in self._options.items() if own}
+        maps = diagnostics.influence(self._ds, obs, replace(method, **named))
+        own = self._cut(maps, variable, at, name)
+        return self._map(own, variable, ax, False, {"vmin": 0, **style})
 
     def departures(
         self,
@@ -129,36 +161,14 @@ class Plot:
         **style: Any,
     ) -> Any:
         """Where the observations are, coloured by a column of ``diagnostics.departures``."""
-        ax, (rows, name), grid = (
-            canvas.current(ax),
-            charts.rows_of(table, variable),
-            self._layout.grid.at(0),
-        )
-        values, text = (
-            rows[what].values,
-            f"{ {'omb': 'O-B', 'oma': 'O-A'}.get(what, what) } of {name}",
-        )
-        x = rows[grid.names[-1]].values
-        canvas.frame(ax, grid)
-        if len(grid.names) == 1:
-            ax.plot(x, values, ".")
-            ax.set_ylabel(text)
-            return ax
-        x, size = (
-            canvas.longitudes(x, grid) if grid.space.spherical else x,
-            np.clip(2e4 / values.size, 1, 40),
-        )
-        ax.set_facecolor("0.85")
-        drawn = ax.scatter(
-            x,
-            rows[grid.names[0]],
-            c=values,
-            s=size,
-            linewidths=0,
-            **canvas.colours(values, True, style),
-        )
-        ax.figure.colorbar(drawn, ax=ax, label=text)
-        return ax
+        (rows, name), grid = charts.rows_of(table, variable), self._layout.grid.at(0)
+        canvas.need_map(grid)
+        columns = [n for n, c in rows.data_vars.items() if c.ndim == 1 and c.dtype.kind == "f"]
+        values = rows[canvas.choose(columns, what, "what")].values
+        text = {"omb": "O-B", "oma": "O-A"}.get(what, what) + f" of {name}"
+        signed = what in ("omb", "oma") or bool((values < 0).any() and (values > 0).any())
+        places = [rows[axis].values for axis in grid.names]
+        return canvas.dots(places, values, grid, ax, text, signed, style)
 
     def overview(
         self,
@@ -175,75 +185,39 @@ class Plot:
         By default it shows the most observed variable, at the level and time where it changed most.
         """
         canvas.need_matplotlib()
-        from matplotlib.figure import Figure
-
-        table = diagnostics.departures(
-            self._ds, obs, analysis, error=error, **{**self._options, **options}
-        )
+        options = {**self._options, **options}
+        table = diagnostics.departures(self._ds, obs, analysis, error=error, **options)
         used = table["variable"].values[table["status"].values == Status.USED]
-        if not used.size:
-            raise ObservationError("no observation was used, so there is nothing to draw")
-        names, counts = np.unique(used.astype(str), return_counts=True)
-        observed = variable if variable in names else str(names[counts.argmax()])
-        variable = canvas.choose(
-            self._names, variable or (observed if observed in self._names else None)
-        )
-        at = {**self._busiest(analysis, variable), **(at or {})}
-
-        figure = Figure(figsize=(13, 11), layout="constrained")
-        (a, b), (c, d), (e, f) = figure.subplots(3, 2)
-        self.mean(variable, at=at, ax=a)
-        self.increment(analysis, variable, at=at, ax=b)
-        self.departures(table, observed, ax=c).set(
-            xlim=a.get_xlim(),
-            **({"ylim": a.get_ylim()} if len(self._layout.grid.names) > 1 else {}),
-        )
-        charts.departures(table, observed, ax=e)
-        titles = {a: "Prior", b: "Increment", c: "Observations minus prior", e: "Fit"}
-        lines = [
-            ", ".join(
-                f"{count:,} {name.replace('_', ' ')}"
-                for name, count in tally(table["status"].values).items()
+        rows, _ = charts.rows_of(table, variable if variable in set(used) else None)
+        observed = str(rows["variable"].values[0])
+        field = self._field(variable or (observed if observed in self._names else None))
+        variable = field.name
+        panels: dict[str, Any] = {}
+        if canvas.mappable(field.grid):
+            at = {**self._busiest(analysis, variable), **(at or {})}
+            # One scale, so that the two maps of departures can be compared.
+            scale = (
+                canvas.colours(rows["omb"].values, True, {}) if len(field.grid.names) > 1 else {}
             )
-        ]
-        if "xda_radius" in analysis.attrs:
-            radius = analysis.attrs["xda_radius"]
-            lines[0] += (
-                f"; radius {radius:g} {self._layout.distance_units}"
-                if not isinstance(radius, str) and np.isfinite(radius)
-                else ""
-            )
-        if self._layout.member:
-            self.spread_reduction(analysis, variable, at=at, ax=d)
-            charts.rank_histogram(table, observed, ax=f)
-            titles |= {d: "Spread reduction", f: "Rank histogram of the prior"}
-            lines.append(
-                _verdict(
-                    float(diagnostics.statistics(charts.rows_of(table, observed)[0], ())["ratio"])
+            dots = partial(self.departures, rows, **scale)
+            panels = {
+                "Prior": partial(self.mean, variable, at=at),
+                "Increment": partial(self.increment, analysis, variable, at=at),
+                "Observations minus prior": dots,
+            }
+            if self._layout.member:
+                panels["Spread reduction"] = partial(
+                    self.spread_reduction, analysis, variable, at=at
                 )
-            )
-        else:
-            Plot(analysis, **self._options).mean(variable, at=at, ax=d)  # type: ignore[arg-type]
-            self.departures(table, observed, what="oma", ax=f)
-            titles |= {d: "Analysis", f: "Observations minus analysis"}
-        for ax, title in titles.items():
-            ax.set_title(f"{title}, {ax.get_title()}" if ax.get_title() else title)
-        figure.suptitle("Observations: " + "\n".join(lines))
-        return figure
+            elif rows["oma"].notnull().any():
+                panels["Observations minus analysis"] = partial(dots, what="oma")
+        radius = analysis.attrs.get("xda_radius")
+        return page.draw(panels, table, rows, radius, self._layout)
 
     def _busiest(self, analysis: Any, variable: Any) -> dict[Any, Any]:
         change = diagnostics.increment(
             self._ds[variable], as_dataset(analysis)[variable], **self._member
         )
-        size = (change**2).mean(self._layout.fields[variable].grid.dims).fillna(0).compute()
+        size = (change**2).mean(self._field(variable).grid.dims).fillna(0).compute()
         where = np.unravel_index(size.values.argmax(), size.shape)
         return {dim: size[dim].values[k] for dim, k in zip(size.dims, where, strict=True)}
-
-
-def _verdict(ratio: float) -> str:
-    advice = "about right"
-    if ratio < 0.8:
-        advice = "underdispersed: try more inflation, or larger observation errors"
-    elif ratio > 1.25:
-        advice = "overdispersed: try less inflation, or smaller observation errors"
-    return f"Expected over actual departures: {ratio:.2f}, {advice}"
