@@ -36,7 +36,9 @@ METHODS = {
     "LETKF, 200 km": enkf(radius=200),
     "LETKF, automatic radius": enkf(),
     "LETKF, automatic radius and inflation": enkf(inflation="auto"),
-    "OI, static": lambda p, table: p.mean("member", keep_attrs=True).da.oi(table, covariance=STATIC),
+    "OI, static": lambda p, table: p.mean("member", keep_attrs=True).da.oi(
+        table, covariance=STATIC
+    ),
     "3D-Var, static": var3d(1, 0),
     "3D-Var, half static and half ensemble": var3d(0.5, 0.5),
     "3D-Var, static plus ensemble": var3d(1, 1),
@@ -50,5 +52,8 @@ for name, prior, truth, *case, radius, seeds in (
     ("ERA5", t.drop_isel(number=3), t[3], "number", 2000, 0.1, 500, 4),
     ("OSTIA", sst[:36], sst[44], "time", 70, 0.2, 4000, 10),
 ):
-    found = [rmse(prior.mean(case[0]), truth), *scores(prior, truth, *case, [None, radius, "auto"], seeds)]
+    found = [
+        rmse(prior.mean(case[0]), truth),
+        *scores(prior, truth, *case, [None, radius, "auto"], seeds),
+    ]
     print(f"| {name} | {' | '.join(f'{score:.3f}' for score in found)} |")

@@ -62,6 +62,7 @@ def test_the_overview_of_a_state_without_positions_has_only_charts():
     prior = xda.perturb(Lorenz63().initial(), Diagonal(1.0), 10)
     obs = xda.sample_observations(Lorenz63().initial(), error=1)
     figure = prior.da.plot.overview(prior.da.enkf(obs, radius=None), obs)
+    assert figure._repr_png_().startswith(b"\x89PNG")
     assert [ax.get_title() for ax in figure.axes] == ["Fit", "Rank histogram of the prior"]
 
 

@@ -107,6 +107,8 @@ def test_a_sample_dimension_for_each_variable():
     ],
 )
 @pytest.mark.filterwarnings("ignore:WARNING. .* not used since")
+# The state is a depth in km, whatever was observed.
+@pytest.mark.filterwarnings("ignore:.* lie far from the prior")
 def test_real_geometries(data, file, name, lat, z):
     path = data / "observations" / "dsg" / file
     table = xda.open_observations(path, columns={name: "t"}, error={"t": 2.0})

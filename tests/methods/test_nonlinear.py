@@ -426,7 +426,8 @@ def test_with_model_error_it_is_the_kalman_filter():
     ].u
     np.testing.assert_allclose(u.mean("member"), means, atol=1e-9)
     np.testing.assert_allclose(np.cov(u.values[-1].T), covariances[-1], atol=1e-9)
-    local = xda.cycle(linear.exact_ensemble(150), method=xda.IterativeEnKF(radius=999), **run)[
+    # With a radius Q is sampled, which leaves about 0.04 here; leaving Q out would give 0.4.
+    local = xda.cycle(linear.exact_ensemble(600), method=xda.IterativeEnKF(radius=999), **run)[
         "analysis"
     ].u
     assert cases.rmse(local.mean("member"), means) < 0.1

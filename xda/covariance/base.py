@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xda.errors import OptionError, SizeError, listing
-from xda.kernels.correlation import square_root
+from xda.kernels.correlation import leading, square_root
 from xda.state.layout import Axes, Field, discover
 from xda.state.result import State, as_dataset
 from xda.state.vector import Vector
@@ -70,9 +70,9 @@ class Matrix(ABC):
         return square_root(self.dense())
 
     def root(self, rank: int | None = None) -> np.ndarray:
-        """Rows r, the leading ones first, with r'r the covariance or its best ``rank`` part."""
+        """Rows r with r'r the covariance or its best ``rank`` part."""
         if rank is None or self.size <= min(MOST_DENSE, 8 * rank):
-            return self._root[:rank]
+            return self._root if rank is None else leading(self._root, rank)
         from scipy.sparse.linalg import LinearOperator, eigsh
 
         operator = LinearOperator(

@@ -9,6 +9,7 @@ import xarray as xr
 
 from xda.covariance.base import Covariance, Matrix
 from xda.errors import OptionError, listing
+from xda.kernels.correlation import leading
 from xda.state.result import as_dataset
 from xda.state.vector import Vector, by_name
 
@@ -34,6 +35,7 @@ class Diagonal(Covariance):
         return list(by_name(self.std, names))
 
     def _bind(self, vector: Vector) -> Matrix:
+        vector.check_names(self.std, "std")
         return _Diagonal(deviations(vector, self.std))
 
 
@@ -96,15 +98,6 @@ class Modes(Matrix):
         return self.modes if rank is None else leading(self.modes, rank)
 
 
-def leading(modes: np.ndarray, rank: int) -> np.ndarray:
-    """The ``rank`` modes that keep the most of the variance."""
-    if len(modes) <= rank:
-        return modes
-    if len(modes) > modes.shape[1]:
-        modes = np.asarray(np.linalg.qr(modes, mode="r"))
-    return np.linalg.eigh(modes @ modes.T)[1][:, ::-1][:, :rank].T @ modes
-
-
 @dataclass(frozen=True, eq=False)
 class Dense(Covariance):
     """A full matrix.
@@ -144,6 +137,10 @@ class Dense(Covariance):
             raise OptionError(
                 "a dense covariance is finite and symmetric, with no negative variance"
             )
+        if (
+            matrix**2 > (1 + 1e-6) * np.outer(scale, scale) ** 2 + (1e-12 * scale.max() ** 2) ** 2
+        ).any():
+            raise OptionError("the matrix has correlations beyond one, so it is no covariance")
         object.__setattr__(self, "matrix", matrix)
         object.__setattr__(self, "like", like)
 

@@ -57,6 +57,7 @@ class Isotropic(Covariance):
         return list(by_name(self.std, names))
 
     def _bind(self, vector: Vector) -> "Separable":
+        vector.check_names(self.std, "std")
         return Separable(self, vector)
 
     def _draw(

@@ -30,18 +30,13 @@ def _pieces(value: Any) -> Iterator[bytes]:
     elif isinstance(value, partial):
         value = (value.func, value.args, value.keywords)
     elif callable(value):
-        # Bytecode changes with the version of Python; names and constants do not.
         code = getattr(value, "__code__", None)
-        constants = (
-            [c for c in code.co_consts if not isinstance(c, CodeType | frozenset | None)]
-            if code
-            else []
-        )
-        value = (
-            getattr(value, "__name__", type(value).__name__),
-            code and code.co_names,
-            constants,
-        )
+        cells = [cell.cell_contents for cell in getattr(value, "__closure__", None) or ()]
+        held = [c for c in cells if isinstance(c, Real | str | np.ndarray | xr.DataArray)]
+        value = (getattr(value, "__name__", type(value).__name__), code, held)
+    elif isinstance(value, CodeType):
+        constants = [c for c in value.co_consts if not isinstance(c, frozenset)]
+        value = (value.co_code.hex(), value.co_names, constants)
 
     if isinstance(value, np.ndarray):
         yield f"{value.shape}{value.dtype.kind}".encode()

@@ -3,6 +3,8 @@
 import dataclasses
 import os
 from collections.abc import Callable
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any, Literal
 
 import numpy as np
@@ -102,10 +104,11 @@ def cycle(
             *parts,
         )
         if record.done:
-            values, stepper.memory = record.restart(values)
+            values, memory = record.restart(values)
+            stepper.memory |= memory
 
-    from tqdm.auto import tqdm
-
+    # Without its widgets, the notebook's bar only warns.
+    tqdm = import_module("tqdm.auto" if find_spec("ipywidgets") else "tqdm").tqdm
     writer = Writer(run, stepper, record, keep, watch=method is not None)
     hidden = None if progress is None else not progress
     for k in tqdm(

@@ -1,6 +1,8 @@
 """The result of a cycle, filled in as it runs."""
 
+import re
 from collections.abc import Hashable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,11 +10,14 @@ import xarray as xr
 
 from xda.errors import SizeError
 from xda.obs.status import as_variable
+from xda.state.conventions import attribute
 
 #: Raised when the meaning of a stored cycle changes.
 FORMAT_VERSION = 1
 #: The most bytes of one variable's history that are kept in memory.
 MOST_BYTES = 8e9
+
+WEIGHT = "weight of the member"
 
 Variables = Mapping[Hashable, xr.Variable]
 
@@ -32,6 +37,17 @@ class Record:
         self.dims: dict[tuple[str, Hashable], tuple[Hashable, ...]] = {
             ("observations", "status"): ("obs",)
         }
+
+    @cached_property
+    def static(self) -> list[Hashable]:
+        """What describes the grid, or is text, is kept once, as coordinates."""
+        variables = self.initial.variables
+        named = {
+            attribute(v, key) for v in variables.values() for key in ("bounds", "grid_mapping")
+        }
+        return [
+            n for n in self.initial.data_vars if n in named or variables[n].dtype.kind not in "fiub"
+        ]
 
     def write(self, node: str, where: Any, variables: Variables) -> None:
         """Set one time, or in "observations" some rows."""
@@ -53,7 +69,7 @@ class Record:
                 f"the history of {name!r} is past the limit of {MOST_BYTES / 1e9:g} GB in memory: "
                 "write it to disk with store=, or pass keep='mean'"
             )
-        return np.full(tuple(sizes.values()), np.nan, dtype)
+        return np.full(tuple(sizes.values()), np.nan if dtype.kind == "f" else 0, dtype)
 
     def attrs(self, node: str, name: Hashable) -> dict:
         """A variable keeps its attributes, and its spread has its units."""
@@ -62,8 +78,10 @@ class Record:
             return {
                 k: v
                 for k, v in variables[name].attrs.items()
-                if "range" not in k and "valid_" not in k
+                if not re.search("range|valid_|_FillValue", k)
             }
+        if name == "weight":
+            return {"long_name": WEIGHT}
         of = variables.get(str(name).removesuffix("_spread"))
         return {"units": of.attrs["units"]} if of is not None and "units" in of.attrs else {}
 
@@ -77,6 +95,8 @@ class Record:
         if node == "observations":
             labels = {n: c for n, c in coords.items() if c.ndim and n not in self.table.variables}
             return self.table.drop_vars("status").assign_coords(labels).drop_encoding()
+        if node in ("forecast", "analysis"):
+            coords |= {name: self.initial.variables[name] for name in self.static}
         attrs = {key: value for key, value in self.initial["time"].attrs.items() if key != "bounds"}
         return xr.Dataset(
             coords={**coords, "time": ("time", self.times, attrs)}, attrs=self.initial.attrs
@@ -99,6 +119,7 @@ class Record:
             ds = self.frame(
                 node, {dim for variable in made.values() for dim in variable.dims}
             ).assign(made)
+            ds = weighted(ds)
             nodes[node] = (
                 ds.isel(obs=slice(rows))
                 if node == "observations"
@@ -107,3 +128,8 @@ class Record:
         return xr.DataTree.from_dict(
             {"/": xr.Dataset(attrs={"xda_format_version": FORMAT_VERSION}), **nodes}
         )
+
+
+def weighted(ds: xr.Dataset) -> xr.Dataset:
+    """Particle weights as the coordinate that a method reads them from."""
+    return ds.set_coords("weight") if ds.get("weight", ds).attrs.get("long_name") == WEIGHT else ds

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda.cycling.record import FORMAT_VERSION, Record
+from xda.cycling.record import FORMAT_VERSION, Record, weighted
 from xda.errors import OptionError, XdaError, listing
 from xda.io.write import replacing
 
@@ -66,7 +66,7 @@ def open_cycle(store: str | os.PathLike[str]) -> xr.DataTree:
             if node == "observations"
             else {"time": slice(attrs["completed"])}
         )
-        nodes[node] = ds.isel(cut)
+        nodes[node] = weighted(ds).isel(cut)
     return xr.DataTree.from_dict(nodes)
 
 
@@ -143,7 +143,7 @@ class Store(Record):
             shape=shape,
             chunks=tuple(chunks),
             dtype=dtype,
-            fill_value=np.nan,
+            fill_value=np.nan if dtype.kind == "f" else 0,
             dimension_names=list(map(str, sizes)),
             attributes=attrs,
             overwrite=True,
@@ -160,7 +160,7 @@ class Store(Record):
             packed,
             allow_pickle=False,
             **arrays,
-            **{f"memory/{name}": array for name, array in memory.items()},
+            **{f"memory/{name}": array for name, array in memory.items() if array.dtype != object},
         )
         data = np.frombuffer(packed.getbuffer(), np.uint8)
         slot = f"slot{done % 2}"

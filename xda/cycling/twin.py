@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xda.covariance.base import Covariance, check_covariance
@@ -27,6 +28,7 @@ def free_run(
     seed: int = 0,
 ) -> xr.Dataset:
     """The model's states at ``times``, with no analysis; the options are those of ``cycle``."""
+    check_count("seed", seed, least=0)
     options: dict[str, Any] = {
         "model_error": model_error,
         "model_error_interval": model_error_interval,
@@ -61,7 +63,12 @@ def sample_observations(
         raise StateError("the truth has a member dimension: select one member")
     if network is None:
         layout, _ = discover(ds, None, observing.axes, None)
-        table = as_table(ds[list(layout.fields)], error, [str(name) for name in layout.fields])
+        each = [as_table(ds[[name]], error, str(name)) for name in layout.fields]
+        frames = [own.to_dataframe().reset_index(drop=True) for own in each]
+        table = as_table(pd.concat(frames, ignore_index=True)) if each[1:] else each[0]
+        for own in each:
+            for name, column in own.variables.items():
+                table.variables[name].attrs |= column.attrs
         table = table.isel(obs=np.isfinite(table["value"].values))
     else:
         places = as_columns(network).drop_vars(["hx", "status"], errors="ignore")
@@ -92,6 +99,7 @@ def perturb(
     """
     check_covariance("covariance", covariance)
     check_count("members", members, least=2)
+    check_count("seed", seed, least=0)
     ds = as_dataset(state)
     if find_member(ds) is not None:
         raise StateError("the state has members already: select one, or take their mean")

@@ -25,14 +25,19 @@ class Writer:
     ) -> None:
         self.run, self.stepper, self.record, self.keep = run, stepper, record, keep
         self.member, self.ratios, self.warned = run.layout.member, [1.0] * _RECENT, not watch
-        self.dims = {name: field.dims for name, field in run.layout.fields.items()}
+        variables = run.dynamics.variables
+        self.dims = {name: v.dims for name, v in variables.items() if name not in record.static}
+        #: The members' weights in the latest forecast.
+        self.weight: xr.Variable | None = None
 
-    def _reduced(self, variables: Mapping[Hashable, xr.Variable]) -> Mapping[Hashable, xr.Variable]:
+    def _reduced(
+        self, variables: Mapping[Hashable, xr.Variable], weight: xr.Variable | None = None
+    ) -> Mapping[Hashable, xr.Variable]:
         if self.keep == "members" or self.member is None:
             return variables
-        reduced, weight = {}, variables.get("weight")
+        reduced = {}
         for name, variable in variables.items():
-            if self.member not in variable.dims:
+            if self.member not in variable.dims or variable.dtype.kind != "f":
                 reduced[name] = variable
             elif variable is not weight:
                 axis = variable.dims.index(self.member)
@@ -50,7 +55,10 @@ class Writer:
         variables = {
             name: xr.Variable(dims, values[name], fastpath=True) for name, dims in self.dims.items()
         }
-        return self._reduced({**variables, **self.stepper.extras(node)})
+        extras = self.stepper.extras(node)
+        if node == "forecast":
+            self.weight = extras.get("weight")
+        return self._reduced({**variables, **extras}, extras.get("weight"))
 
     def write(self, k: int, forecast: Mapping[Hashable, xr.Variable], analysis: Values) -> None:
         self.record.write("forecast", k, forecast)
@@ -92,12 +100,14 @@ class Writer:
                 weight = self.stepper.extras("analysis").get("weight") if self.member else None
                 after[seen.row] = seen.hx.mean(1) if weight is None else seen.hx @ weight.data
             own["hx_analysis"] = xr.Variable(("obs",), after, fastpath=True)
-            self.record.write("observations", rows, self._reduced(own))
+            self.record.write("observations", rows, self._reduced(own, self.weight))
 
-            used = observed.status == Status.USED
+            used = problem.status[observed.row] == Status.USED
             mean, spread = observed.hx[:, 0], problem.spread
             if self.member:
-                mean, spread = _moments(observed.hx, 1)
+                mean, spread = _moments(
+                    observed.hx, 1, None if self.weight is None else self.weight.data
+                )
             if spread is not None:
                 squares += ((observed.value - mean) ** 2 / (spread**2 + observed.error**2))[
                     used

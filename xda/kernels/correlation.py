@@ -177,11 +177,26 @@ class Zonal:
         return irfft(mixed.T, self.circle)[..., : self.shape[1]].reshape(x.shape)
 
 
-def square_root(matrix: np.ndarray, rank: int | None = None) -> np.ndarray:
-    """Rows r with r'r = matrix, the largest first, without the directions that are only rounding."""
-    values, vectors = np.linalg.eigh(matrix)
-    keep = np.flatnonzero(values > 1e-15 * len(matrix) * values.max(initial=0))[::-1][:rank]
-    return (vectors[:, keep] * np.sqrt(values[keep])).T
+def square_root(matrix: np.ndarray) -> np.ndarray:
+    """Rows r with r'r = matrix, without the directions that are only rounding.
+
+    It is the correlation that is factored, its leading modes first, so that a variable in small
+    units is not lost beside one in large.
+    """
+    std = np.sqrt(matrix.diagonal().clip(0))
+    scale = np.where(std > 0, std, 1)
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    keep = np.flatnonzero(values > 1e-15 * len(matrix) * values.max(initial=0))[::-1]
+    return (vectors[:, keep] * np.sqrt(values[keep])).T * std
+
+
+def leading(modes: np.ndarray, rank: int) -> np.ndarray:
+    """The ``rank`` combinations of some rows that keep the most of their variance."""
+    if len(modes) > max(rank, modes.shape[1]):
+        modes = np.asarray(np.linalg.qr(modes, mode="r"))
+    if len(modes) <= rank:
+        return modes
+    return np.linalg.eigh(modes @ modes.T)[1][:, ::-1][:, :rank].T @ modes
 
 
 def random_fields(points: np.ndarray, waves: np.ndarray, amplitudes: np.ndarray) -> Any:

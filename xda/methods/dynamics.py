@@ -37,6 +37,9 @@ class Dynamics:
         gaps = {name: ~np.isfinite(variable.values) for name, variable in floating.items()}
         #: Where the initial state has no value, as on land, the model need not give one.
         self.gaps = {name: gap if gap.any() else None for name, gap in gaps.items()}
+        #: Learnt from the first batch: whether the model takes one, and how fine its results are.
+        self.batches: bool | None = None
+        self.precision: Any = np.finfo(np.float64).eps
 
     def initial(self) -> Values:
         return {name: variable.values for name, variable in self.variables.items()}
@@ -116,21 +119,35 @@ class Dynamics:
     ) -> np.ndarray:
         """Advance a batch of vectors, each with the other variables as in ``values``."""
         state = self.state(values, start)
-        rest = {
-            name: state[name].expand_dims({BATCH: 1})
-            for name, variable in self.variables.items()
-            if name not in vector.fields and variable.dtype.kind == "f"
-        }
 
-        def run(parts: dict) -> Any:
-            every = np.zeros(len(next(iter(parts.values()))[1]), np.intp)
-            return self.model(
-                state.assign(parts | {n: a.isel({BATCH: every}) for n, a in rest.items()}),
-                start,
-                end,
+        def alone(row: np.ndarray) -> np.ndarray:
+            own = {
+                name: state[name].copy(data=part) for name, part in vector.split(row.copy()).items()
+            }
+            result = self._returned(self.model(state.assign(own).copy(deep=True), start, end))
+            self.precision = max(np.finfo(result[name].dtype).eps for name in own if name in result)
+            parts = (self._values(result, n, vector.dims[n], vector.shapes[n]) for n in own)
+            return np.concatenate([part.ravel() for part in parts])
+
+        def together(rows: np.ndarray) -> np.ndarray:
+            return self._batches(
+                vector,
+                rows,
+                lambda parts: self.model(state.assign(parts).copy(deep=True), start, end),
             )
 
-        return self._finite(self._batches(vector, x, run), np.isnan(x), "model")
+        if self.batches is None:
+            # A model that was written for one state may fail on several, or mix them up.
+            expected = alone(x[-1])
+            try:
+                found, slack = together(x[[0, -1]])[1], 1e3 * self.precision
+                self.batches = np.allclose(
+                    found, expected, slack, slack * np.nanmax(np.abs(expected)), equal_nan=True
+                )
+            except Exception:
+                self.batches = False
+        moved = together(x) if self.batches else np.array([alone(row) for row in x])
+        return self._finite(moved, np.isnan(x), "model")
 
     def _finite(self, x: np.ndarray, gaps: np.ndarray, what: str) -> np.ndarray:
         if not (np.isfinite(x) | gaps).all():
@@ -169,9 +186,10 @@ class Dynamics:
         scale = np.empty(vector.size)
         for span in vector.spans.values():
             scale[span] = np.sqrt(np.mean(np.nan_to_num(x[0, span]) ** 2)) or 1.0
-        precision = max(np.finfo(self.variables[name].dtype).eps for name in vector.fields)
+        if self.batches is None:
+            self.advance_each(values, vector, x + 1e-6 * scale * np.sign(dx[[0, -1]]), start, end)
         largest = np.abs(dx / scale).max(1, keepdims=True)
-        step = precision ** (1 / 3) / np.where(largest > 0, largest, 1)
+        step = self.precision ** (1 / 3) / np.where(largest > 0, largest, 1)
         ahead, behind = (
             self.advance_each(values, vector, x + sign * step * dx, start, end) for sign in (1, -1)
         )

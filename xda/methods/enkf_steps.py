@@ -15,6 +15,7 @@ from xda.methods.dynamics import Values
 from xda.methods.ensemble import by_grid, row_counts
 from xda.methods.limits import Limits, gaussianized
 from xda.methods.localization import Localization
+from xda.methods.method import require
 from xda.methods.perturb import add_noise
 from xda.methods.problem import Problem
 from xda.methods.radius import choose_radius
@@ -95,6 +96,10 @@ class Steps:
 
     def analyse(self, problem: Problem, seed: int) -> tuple[Values, dict[str, Any]]:
         method, unchanged = self.method, problem.about(problem.arrays)
+        require(
+            "hx" not in problem.table.variables or not (self.factors or method.additive),
+            "a given hx cannot follow additive= or a field of inflation: drop it, or widen the prior first",
+        )
         problem.arrays = self.widened(problem.arrays, seed)
         # Where everything depends on everything, H(x) is computed now, in a pass of its own.
         at_once = (

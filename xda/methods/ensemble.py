@@ -141,7 +141,10 @@ class EnsembleMethod(Method):
     def _match(self, problem: Problem, localization: Localization) -> None:
         placed = not localization.uniform
         problem.match(localization.scale, placed, kinds=localization.kinds)
-        observed = [request.name for request in problem.network.requests]
+        named = (*localization.kinds, None)
+        observed = [
+            named[request.rows.kind[0]] or request.name for request in problem.network.requests
+        ]
         if isinstance(self.radius, Mapping) and (
             absent := [n for n in observed if find(self.radius, n) is None]
         ):

@@ -12,9 +12,11 @@ import xarray as xr
 from xda.covariance.base import Covariance
 from xda.errors import ObservationError, StateError
 from xda.methods.dynamics import Dynamics, Values
+from xda.methods.method import check_count
 from xda.methods.problem import Problem, layout_for
 from xda.methods.schedule import Schedule, start_of
 from xda.methods.stepper import Stepper
+from xda.obs.status import Status
 from xda.operators.placement import level_columns
 from xda.state.layout import Arrays, Layout
 from xda.state.time import duration
@@ -40,6 +42,16 @@ class Experiment:
         seed: int,
     ) -> None:
         self.start = start_of(initial)
+        check_count("seed", seed, least=0)
+        valid = initial.variables.get("valid_time")
+        if valid is not None and not valid.ndim:
+            if valid.values != self.start.values[0]:
+                raise StateError(
+                    "a cycle starts at 'time', but the state is valid at another: "
+                    "use .assign_coords(time=state.valid_time)"
+                )
+            # It would stand still while the time moves on.
+            initial = initial.drop_vars("valid_time")
         if "hx" in table.variables:
             raise ObservationError(
                 "a cycle computes hx from its own forecasts: drop it with .drop_vars('hx')"
@@ -103,6 +115,12 @@ class Experiment:
     def record(self, k: int, stop: int, problem: Problem) -> None:
         rows = self.schedule.stops(k)[stop][1]
         self.seen[rows.start] = (rows, problem)
+
+    def reject(self, k: int, status: np.ndarray) -> None:
+        first = self.schedule.rows(k).start
+        for rows, problem in self.seen.values():
+            failed = status[rows.start - first : rows.stop - first] == Status.BACKGROUND_CHECK
+            problem.status[failed] = Status.BACKGROUND_CHECK
 
     def rng(self, k: int, purpose: str) -> np.random.Generator:
         return np.random.default_rng([self.seed, k, zlib.crc32(purpose.encode())])

@@ -43,6 +43,7 @@ class Linear(NamedTuple):
 def observe_with(problem: Problem, vector: Vector, matrix: Matrix | None) -> Linear:
     """H(x) and its Jacobian. The covariance, if given, is the spread in the background check."""
     network = problem.network
+    problem.check_heard(vector.fields)
     observed = problem.evaluate(replace(network, background_check=None))
     finite = np.isfinite(observed.hx[:, 0])
     known = observed.take(finite)

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda.covariance.explicit import leading
 from xda.errors import ObservationError, OptionError, warn
+from xda.kernels.correlation import leading
 from xda.kernels.neighbours import Search, patches
 from xda.kernels.transform import anomalies
 from xda.methods import inflation, solvers
@@ -218,6 +218,10 @@ class _Iterative(Stepper):
         if self.noise and method.lag > 1:
             raise OptionError(
                 "the iterative smoother has no model error: use lag=1, or leave model_error out"
+            )
+        if self.noise and len(own) < sum(layout.member in f.dims for f in layout.fields.values()):
+            raise OptionError(
+                "with model_error the iterative filter updates all variables: leave variables= out"
             )
         self.modes = None
         if self.noise and method.radius is None:

@@ -102,13 +102,18 @@ class _Kalman(GaussianStepper):
         p = before = self.memory["covariance"]
         if method.propagate:
             # The rows of M' are the images of the unit vectors: one pass of the model, not two.
-            mt = dynamics.tangent(values, self.vector, np.eye(len(p)), *span)
+            mt = dynamics.tangent(values, self.vector, np.diag(p.diagonal() > 0) * 1.0, *span)
             p = mt.T @ p @ mt
         if self.noise is not None:
             p = p + self.run.error_share(*span) * self.noise.dense()
         self.memory["covariance"] = self.prior = method.inflation * (p + p.T) / 2
         if method.smooth:
-            self.back = before @ mt @ np.linalg.pinv(self.prior, 1e-14, hermitian=True)
+            # The correlation is inverted, so that variables in small units keep their share.
+            std = np.sqrt(np.where(self.prior.diagonal() > 0, self.prior.diagonal(), 1))
+            scale = np.outer(std, std)
+            self.back = (
+                before @ mt @ (np.linalg.pinv(self.prior / scale, 1e-14, hermitian=True) / scale)
+            )
         return dynamics.advance(values, *span)
 
     def outputs(self, k: int, values: Values) -> Iterator[Output]:

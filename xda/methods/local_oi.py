@@ -124,6 +124,7 @@ def analyse(
     fields = [vector.fields[name] for name in matrix.parts]
     heights = {field.name: _row_heights(problem, matrix, field) for field in fields}
     corners, requests = max((len(s.weight) for s in problem.network.stencils()), default=1), []
+    problem.check_heard(heights)
     for request in problem.network.requests:
         (name,) = request.sources
         # An observation of a variable without error changes nothing.

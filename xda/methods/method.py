@@ -78,6 +78,8 @@ class Observing:
                 if layout.member in table.variables:
                     table = table.rename_vars({layout.member: f"obs_{layout.member}"})
                 added["hx"] = (("obs", layout.member), hx, attrs)
+            if layout.weights is not None and "weight" not in table.variables:
+                table = table.assign_coords(weight=(layout.member, layout.weights))
             if layout.member in layout.labels:
                 added[layout.member] = (layout.member, layout.labels[layout.member].values)
         return table.assign(added)

@@ -1,6 +1,7 @@
 """Optimal interpolation."""
 
 import math
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,13 +11,14 @@ import xarray as xr
 from xda.covariance.base import Covariance, Hybrid, Matrix
 from xda.covariance.ensemble import Ensemble
 from xda.covariance.isotropic import Isotropic, Separable
-from xda.errors import OptionError, SizeError
+from xda.errors import OptionError, SizeError, XdaWarning
 from xda.methods import local_oi
 from xda.methods.enkf import EnKF
 from xda.methods.gaussian import observe_with
 from xda.methods.method import check_count
 from xda.methods.problem import Problem
 from xda.methods.static import Solution, Static
+from xda.obs.status import Status
 from xda.state import units
 from xda.state.vector import Vector, by_name
 
@@ -135,7 +137,12 @@ class OI(Static):
         hb = np.empty((d.size, vector.size))
         for first in range(0, d.size, 64):
             hb[first : first + 64] = factor * matrix.apply(h[first : first + 64].toarray())
-        lower = cholesky(h @ hb.T + np.eye(d.size), lower=True)
+        try:
+            lower = cholesky(h @ hb.T + np.eye(d.size), lower=True)
+        except np.linalg.LinAlgError as failure:
+            raise OptionError(
+                "H B H' + R is not positive definite: check the covariance"
+            ) from failure
         hb, x = (
             solve_triangular(lower, hb, lower=True, overwrite_b=True),
             vector.pack(problem.arrays),
@@ -160,8 +167,6 @@ class OI(Static):
             )
             total = old + math.sqrt(factor) * own.fillna(0)
             members[name] = xr.Variable(total.dims, total.data, vector.ds.variables[name].attrs)
-        if problem.quiet:
-            problem.about(problem.arrays).observe() if problem.lazy else problem.observe()
         names = ("axes", "operators", "window", "background_check", "error_correlation")
         method = EnKF(
             radius=covariance.radius if self.radius == "auto" else self.radius,
@@ -173,7 +178,15 @@ class OI(Static):
         state = vector.ds.assign(
             {**{n: a for n, a in problem.arrays.items() if n in vector.ds}, **members}
         )
+        if problem.quiet:
+            problem.settle(problem.evaluate(problem.network.unchecked()))
         table = problem.measured()
+        if problem.quiet and self.background_check and table.sizes["obs"]:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", XdaWarning)  # the cycle counts them at its end
+                status = method.observe(state, table)["status"].values
+            problem.status[problem.status == Status.USED] = status
+            table = table.isel(obs=status == Status.USED)
         analysis = (
             replace(method, variables=list(map(str, members))).analyse(state, table)
             if table.sizes["obs"] or not problem.quiet

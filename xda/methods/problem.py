@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -12,7 +12,7 @@ import xarray as xr
 
 from xda.blocks import memory
 from xda.blocks.block import Job, Update
-from xda.errors import SizeError, StateError, listing
+from xda.errors import SizeError, StateError, listing, warn
 from xda.io.observations import read
 from xda.obs.correlation import correlations
 from xda.obs.observed import Observed
@@ -20,6 +20,7 @@ from xda.obs.status import Status, flag
 from xda.obs.table import as_table
 from xda.operators.matching import Matcher
 from xda.operators.network import Network, report
+from xda.state.conventions import is_named
 from xda.state.heights import HeightScale
 from xda.state.layout import Arrays, Field, Layout, discover
 from xda.state.result import as_dataset, check_decoded
@@ -38,6 +39,9 @@ def table_for(ds: xr.Dataset, obs: Any, error: Any) -> xr.Dataset:
 
 def layout_for(options: Any, ds: xr.Dataset, table: xr.Dataset) -> tuple[Layout, Arrays]:
     columns = {name for name, column in table.variables.items() if column.dims == ("obs",)}
+    flat = {name for name in columns if not is_named(name, "level")}
+    if getattr(options, "vertical_radius", None) is not None and flat & set(ds.coords):
+        columns = flat
     shared = columns - {"level", "obs"} if table.sizes["obs"] else None
     return discover(ds, options.member_dim, options.axes, shared)
 
@@ -286,6 +290,18 @@ class Problem:
             )
         table = self.table.assign(value=("obs", value), error=("obs", error))
         return table.isel(obs=self.status == Status.USED) if self.quiet else table
+
+    def check_heard(self, names: Collection[Hashable]) -> None:
+        """Warn of observations of variables that a method's covariance leaves out."""
+        requests = self.network.requests
+        deaf = [
+            r.name for r in requests if r.sources and not any(name in names for name in r.sources)
+        ]
+        if deaf:
+            warn(
+                f"the observations of {listing(dict.fromkeys(deaf))} change nothing, since covariance= or "
+                "variables= leaves that out: add it there, or drop those rows"
+            )
 
     def unchanged(self, fields: Sequence[Field]) -> dict[Hashable, Any]:
         return {field.name: self.arrays[field.name].copy().data for field in fields}

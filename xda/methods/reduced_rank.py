@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 
 from xda.covariance.base import Covariance, Matrix
-from xda.covariance.explicit import LowRank, Modes, leading
+from xda.covariance.explicit import LowRank, Modes
 from xda.errors import SizeError
+from xda.kernels.correlation import leading
 from xda.kernels.transform import mean_and_root
 from xda.methods.dynamics import Values
 from xda.methods.gaussian import GaussianFilter, GaussianStepper, observe_with

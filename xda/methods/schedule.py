@@ -24,7 +24,12 @@ def start_of(initial: xr.Dataset) -> Time:
 def _as_times(times: Any, dates: bool) -> np.ndarray:
     values = np.asarray(times).reshape(-1)
     if dates and values.dtype.kind in "OU" and not is_date(values):
-        return pd.to_datetime(values, utc=True, format="ISO8601").tz_localize(None).to_numpy()
+        try:
+            return pd.to_datetime(values, utc=True, format="ISO8601").tz_localize(None).to_numpy()
+        except ValueError as problem:
+            raise OptionError(
+                "times= takes the times themselves, such as pd.date_range gives"
+            ) from problem
     return values
 
 
@@ -71,6 +76,8 @@ class Schedule:
             inside = (when >= first - self.slack) & (cycle < asked.size)
         else:
             cycle, _, inside = Time("time", "time", self.times).assign(stamps, window)
+            if window is None and asked.size == 1 and asked[0] > first:
+                inside &= np.abs(when - asked[0]) <= (asked[0] - first) / 2 + self.slack
             inside &= (when >= first - self.slack) | (times is not None)
         flag(status, ~inside, Status.OUTSIDE_WINDOW)
         cycle = np.where(inside, cycle, asked.size)

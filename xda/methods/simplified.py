@@ -13,10 +13,11 @@ from xda.covariance.explicit import Diagonal
 from xda.errors import OptionError, SizeError, StateError
 from xda.methods.dynamics import BATCH, Values
 from xda.methods.gaussian import Covariant, Estimate
-from xda.methods.method import check_number
+from xda.methods.method import check_number, require
 from xda.methods.problem import Problem, layout_for, table_for
 from xda.methods.stepper import Run, Stepper
 from xda.obs.observed import Observed
+from xda.obs.status import Status, flag
 from xda.state.grids import Grid
 from xda.state.result import State, as_dataset, rebuild
 from xda.state.vector import Vector, by_name
@@ -99,8 +100,12 @@ class SimplifiedEKF(Covariant):
         fields = [f for f in problem.layout.fields.values() if BATCH in f.dims]
         if problem.defers:
             problem.report()
-        update = _Columns(self.step, self.background_check)
-        values = problem.update([(fields, update)], None if problem.defers else problem.usable())
+        update, observed = _Columns(self.step, self.background_check), None
+        if not problem.defers:
+            observed = problem.evaluate()
+            flag(observed.status, update.fails(observed), Status.BACKGROUND_CHECK)
+            observed = problem.network.usable(problem.settle(observed))
+        values = problem.update([(fields, update)], observed)
         return problem, {
             f.name: xr.Variable(f.dims, values[f.name]).isel({BATCH: 0}).data for f in fields
         }
@@ -121,6 +126,7 @@ class SimplifiedEKF(Covariant):
         """
         ds = as_dataset(state)
         table = table_for(ds, obs, error)
+        require("hx" not in table.variables, "the simplified filter cannot use a given hx: drop it")
         vector = self._vector(ds, *layout_for(self, ds, table))
         ensemble = self._perturbed(ds, vector)
         if model is not None:
@@ -130,7 +136,7 @@ class SimplifiedEKF(Covariant):
             ensemble, state = ensemble.transpose(BATCH, *ds.dims), state.assign_coords(time=end)
         _, values = self._solve(ensemble, table, next(iter(vector.fields)), quiet=False)
         kept = {}
-        for name in values if model else vector.fields:
+        for name in [n for n in values if n in ds] if model else vector.fields:
             own = xr.Variable([d for d in ensemble[name].dims if d != BATCH], values[name])
             kept[name] = own.transpose(*ds[name].dims).astype(ds[name].dtype).data
         covariance: Covariance = self.covariance
@@ -156,6 +162,15 @@ class _Columns:
     def columns(self, grid: Grid, region: Sequence[slice]) -> Grid:
         return grid.part(region)
 
+    def _scaled(self, observed: Observed) -> tuple[np.ndarray, np.ndarray]:
+        s = (observed.hx[:, 1:] - observed.hx[:, :1]) / (self.step * observed.error[:, None])
+        return s, (observed.value - observed.hx[:, 0]) / observed.error
+
+    def fails(self, observed: Observed) -> np.ndarray:
+        """The background check."""
+        s, d = self._scaled(observed)
+        return d**2 > (self.threshold or np.inf) ** 2 * (1 + (s * s).sum(1))
+
     def __call__(self, block: Block, observed: Observed, threads: int) -> None:
         from scipy.spatial import cKDTree
 
@@ -166,11 +181,7 @@ class _Columns:
             gap, column = cKDTree(np.nan_to_num(block.columns.points(), nan=1e30)).query(
                 observed.points
             )
-        s = (observed.hx[:, 1:] - observed.hx[:, :1]) / (self.step * observed.error[:, None])
-        d = (observed.value - observed.hx[:, 0]) / observed.error
-        keep = gap <= self.reach
-        if self.threshold:
-            keep &= d**2 <= self.threshold**2 * (1 + (s * s).sum(1))
+        (s, d), keep = self._scaled(observed), (gap <= self.reach) & ~self.fails(observed)
         order = np.flatnonzero(keep)[np.argsort(column[keep], kind="stable")]
         if not order.size:
             return
@@ -210,10 +221,12 @@ class _Simplified(Stepper):
         seen = self.run.problem(k, values)
         seen.observe()
         table = self.run.table(k).drop_vars("time")
-        _, new = self.method._solve(
+        inner, new = self.method._solve(
             ensemble.assign(moved), table, next(iter(self.vector.fields)), quiet=True
         )
+        self.run.reject(k, inner.status)
         return values | {name: array.astype(values[name].dtype) for name, array in new.items()}
 
     def match(self, problem: Problem) -> None:
         problem.match(snap=True)
+        problem.network = problem.network.unchecked()

@@ -56,7 +56,7 @@ class Static(Covariant):
     def analyse(self, state: State, obs: Any, *, error: Any = None) -> State:
         """The analysis: the same object with new values."""
         ds = as_dataset(state)
-        values, attrs = self._analyse(ds, table_for(ds, obs, error), self.seed, quiet=False)
+        values, attrs, _ = self._analyse(ds, table_for(ds, obs, error), self.seed, quiet=False)
         return rebuild(state, values, self._history(), attrs)
 
     def _single(
@@ -67,18 +67,21 @@ class Static(Covariant):
         problem.match()
         return problem, vector, self._bound(covariance, vector)
 
-    def _analyse(self, ds: xr.Dataset, table: xr.Dataset, seed: int, quiet: bool) -> Solution:
+    def _analyse(
+        self, ds: xr.Dataset, table: xr.Dataset, seed: int, quiet: bool
+    ) -> tuple[dict, dict, np.ndarray]:
+        """The solution, and the rows' status."""
         if self.enkf is None and not self.perturb:
-            return self._solve(*self._single(ds, table, self.covariance, quiet))
+            problem, vector, b = self._single(ds, table, self.covariance, quiet)
+            return *self._solve(problem, vector, b), problem.status
         layout, arrays = layout_for(self, ds, table)
-        names, dim = (
-            [f.name for f in ensemble_fields(layout, arrays, None)],
-            find_member(ds, self.member_dim),
-        )
+        names = [field.name for field in ensemble_fields(layout, arrays, None)]
+        chosen = [str(field.name) for field in ensemble_fields(layout, arrays, self.variables)]
+        dim = find_member(ds, self.member_dim)
         mean = ds.assign(
             {n: ds.variables[n].mean([dim], skipna=False, keep_attrs=True) for n in names}
         ).drop_dims([dim], errors="ignore")
-        alone = replace(self, member_dim=None)
+        alone = replace(self, member_dim=None, variables=chosen)
         problem, vector, b = alone._single(
             mean, table, with_members(self.covariance, ds[names], dim), quiet
         )
@@ -95,7 +98,7 @@ class Static(Covariant):
                 members[name] = (
                     moved.where(moved.notnull(), own).transpose(*own.dims).astype(own.dtype)
                 )
-            return {name: members.variables[name].data for name in names}, attrs
+            return {name: members.variables[name].data for name in chosen}, attrs, problem.status
         each = []
         for k, network in enumerate(_perturbed(problem, layout.members, seed)):
             own_arrays = {**problem.arrays, **{n: ds.variables[n].isel({dim: k}) for n in names}}
@@ -106,12 +109,16 @@ class Static(Covariant):
             n: xr.Variable.concat([xr.Variable(vector.dims[n], v[n]) for v in each], str(dim))
             for n in vector.fields
         }
-        return {name: own.transpose(*ds[name].dims).data for name, own in joined.items()}, {}
+        return (
+            {name: own.transpose(*ds[name].dims).data for name, own in joined.items()},
+            {},
+            one.status,
+        )
 
     def _members(self, ds: xr.Dataset, table: xr.Dataset, seed: int) -> xr.Dataset:
         """The EnKF's analysis, which sees the observations as this method does."""
         assert self.enkf
-        names = ("member_dim", "axes", "operators", "window", "error_correlation")
+        names = ("variables", "member_dim", "axes", "operators", "window", "error_correlation")
         shared = {name: getattr(self, name) for name in names if getattr(self.enkf, name) is None}
         if self._four_dimensional and self.enkf.time_radius is None and "time" in ds.dims:
             shared["time_radius"] = np.inf
@@ -223,7 +230,8 @@ class _General(Stepper):
         if not self.four_dimensional:
             self.run.problem(k, values).observe()
         seed = int(self.run.rng(k, f"analysis {self.method.seed}").integers(2**62))
-        new = replace(self.method, window=None)._analyse(ds, table, seed, quiet=True)[0]
+        new, _, status = replace(self.method, window=None)._analyse(ds, table, seed, quiet=True)
+        self.run.reject(k, status)
         return values | {
             name: np.asarray(new[name][-1] if len(states) > 1 else new[name])
             for name in new

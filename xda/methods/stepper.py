@@ -40,6 +40,9 @@ class Run(Protocol):
     def record(self, k: int, stop: int, problem: Problem) -> None:
         """Record this problem's H(x) for a stop, and not that of the one that was handed out."""
 
+    def reject(self, k: int, status: np.ndarray) -> None:
+        """Record which rows of ``table(k)`` failed a background check that was made elsewhere."""
+
     def rng(self, k: int, purpose: str) -> np.random.Generator:
         """Random numbers that depend on nothing but the seed, the cycle and their purpose."""
 

@@ -71,7 +71,9 @@ class Variational(Covariant):
                 lambda x: x > 0 and self.cost in costs.THRESHOLDS,
                 "a positive number, with cost='huber' or 'flat'",
             )
-        check_number("tolerance", self.tolerance, lambda x: 0 < x < 0.01, "a small positive number")
+        check_number(
+            "tolerance", self.tolerance, lambda x: 0 < x < 0.01, "a positive number below 0.01"
+        )
         check_count("max_iterations", self.max_iterations)
         check_count("outer_loops", self.outer_loops)
 

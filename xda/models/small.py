@@ -26,6 +26,15 @@ class Advection(Model):
         u = np.sin(2 * np.pi * waves * x / period)
         return xr.Dataset({"u": ("x", u)}, {"x": ("x", x, {"modulo": period}), "time": 0.0})
 
+    def _own(self, state: xr.Dataset) -> dict[str, tuple[str, ...]]:
+        if "x" in state.variables and not np.allclose(
+            np.diff(state.variables["x"].values), self.dx
+        ):
+            raise ModelError(
+                f"the state's x does not rise in steps of dx={self.dx:g}: sort it, or set dx="
+            )
+        return self._variables
+
     def _advance(self, x: np.ndarray, length: float) -> np.ndarray:
         shift = np.exp(-2j * np.pi * np.fft.rfftfreq(x.shape[-1], self.dx) * self.speed * length)
         return np.fft.irfft(np.fft.rfft(x) * shift, x.shape[-1])

@@ -20,7 +20,7 @@ from xda.state.units import conversion, quantity, spelling
 #: What archives write for "missing". Positive runs of nines are left out: 99999 Pa is a pressure.
 FILL_VALUES = (
     *(-999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0, -888888.0),
-    *(1e20, 1e30, -1e30, 1e35, 1e36, 9.969209968386869e36, -9.99e8, -9.99e33),
+    *(1e20, 9.999e20, -1e34, 1e30, -1e30, 1e35, 1e36, 9.969209968386869e36, -9.99e8, -9.99e33),
 )
 _RAW = ("_FillValue", "missing_value")
 _PACKING = ("scale_factor", "add_offset")
@@ -95,6 +95,11 @@ def as_numbers(name: Hashable, column: xr.Variable, fill_values: Sequence[Any]) 
     with np.errstate(over="ignore"):
         both = sign * np.concatenate([fills, np.array(fills, np.float32)])
     values[pd.Index(values.ravel()).isin(both).reshape(values.shape)] = np.nan
+    # And a huge one may have been printed with six digits.
+    huge = np.abs(values) > 1e19
+    if huge.any():
+        huge[huge] = np.isclose(values[huge, None], both, 1e-6, 0).any(1)
+        values[huge] = np.nan
     if not column.attrs.keys().isdisjoint(_PACKING):
         values = values * column.attrs.get("scale_factor", 1)
         values = values + sign * column.attrs.get("add_offset", 0)

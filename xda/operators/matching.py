@@ -72,7 +72,7 @@ class Matcher:
             )
         if others and others[0] in hx.indexes and member in self.layout.labels:
             have, want = hx.indexes[others[0]], pd.Index(self.layout.labels[member].values)
-            if not have.equals(want):
+            if list(have) != list(want):
                 if not (have.is_unique and want.isin(have).all()):
                     raise ObservationError(
                         f"the table's hx is for the members {listing(have)} and the state has "
@@ -114,8 +114,8 @@ class Matcher:
     def _field(self, name: str, rows: np.ndarray) -> list[Field]:
         """The variable that rows observe: by name, else by standard name."""
         fields = self.layout.fields
-        if not name or (list(fields) == [UNNAMED] and len(self.kinds) == 1):
-            own = [f for f in fields.values() if self.layout.member in (None, *f.dims)]
+        own = [f for f in fields.values() if self.layout.member in (None, *f.dims)]
+        if not name:
             return own if len(own) == 1 else []
         if find(fields, name) is not None:
             return [fields[find(fields, name)]]
@@ -135,6 +135,8 @@ class Matcher:
                     f"{name!r} is matched to {matches[0].name!r} by its standard name. That has no "
                     "levels, so the observations' levels are ignored: select the surface reports"
                 )
+        if not matches and list(fields) == [UNNAMED] and len(self.kinds) == 1:
+            return own
         return matches[:1]
 
     def _inputs(self, name: str, operator: Callable[..., Any]) -> list[Field]:
@@ -199,6 +201,8 @@ class Matcher:
             points = grid.points()[columns(grid)[0][0]]
         hx = np.zeros((rows.size, 0)) if self.given is None else self.given[rows]
         special = find(self.special, name)
+        if special is None and fields and not operator:
+            special = find(self.special, fields[0].name)
         kind = np.full(rows.size, self.special.index(special) if special else len(self.special))
         known = (self.value[rows], self.error[rows], self.status[rows])
         observed = Observed(
@@ -249,7 +253,15 @@ class Matcher:
         levels, level = None, None
         if vertical and vertical.at_surface:
             levels = np.zeros((1, rows.size), np.intp), np.ones((1, rows.size))
-            if vertical.kind == "depth":
+            if vertical.doubtful:
+                level = placement.levels(self.table, rows, vertical, strict=False)
+                flag(
+                    reason,
+                    np.isfinite(level) & ~np.isclose(level, vertical.values[0]),
+                    Status.OUTSIDE_LEVELS,
+                )
+                level = None
+            elif vertical.kind == "depth":
                 below = placement.levels(self.table, rows, vertical, strict=False)
                 flag(
                     reason,
@@ -294,10 +306,7 @@ class Matcher:
         height = scale.convert(vertical, level)
         if fields and (not aloft or (plain and np.isnan(level).all())):
             under = scale.source(self.layout, None if plain else fields[0])
-            if under:
-                return height, under
-            # A surface report's level is often its 2 m or 10 m, which is no place on the scale.
-            on_scale = (level >= vertical.values.min()) & (level <= vertical.values.max())
-            return np.where(on_scale, height, scale.surface()), None
+            # Whatever level such a report has, it must reach the variable that it observes.
+            return (height, under) if under else (np.full(rows.size, scale.surface()), None)
         flag(self.status, rows[~np.isfinite(height)], Status.NO_LEVEL)
         return height, None

@@ -129,15 +129,18 @@ class Network:
             spread = some.hx.var(1, ddof=1) if self.members > 1 else 0
             departure = np.abs(innovation) / np.sqrt(spread + some.error**2)
         used = some.status == Status.USED
-        unstated = used & np.array([not text for text in request.units])[request.unit[::step]]
-        if self.doubt_units and unstated.any() and self.members > 1:
-            offset, typical = np.median(innovation[unstated]), np.median(departure[unstated])
-            kelvin = abs(abs(offset) - 273.15) < 30 and typical > 5
-            if kelvin or (typical > _ABSURD and unstated.sum() > 2 and np.all(spread)):
+        unstated = np.array([not text for text in request.units])[request.unit[::step]]
+        for rows, stated in ((used & unstated, False), (used & ~unstated, True)):
+            if not (self.doubt_units and rows.any() and self.members > 1):
+                continue
+            offset, typical = np.median(innovation[rows]), np.median(departure[rows])
+            kelvin = abs(abs(offset) - 273.15) < 30 and typical > 5 and not stated
+            if kelvin or (typical > _ABSURD and rows.sum() > 2 and np.all(spread)):
                 warn(
                     f"the observations of {request.name or 'the state'!r} lie far from the prior "
-                    f"({'about 273' if kelvin else 'many times its spread and their error'}) and "
-                    "state no units. Different units are the likely cause: give theirs with units="
+                    f"({'about 273' if kelvin else 'many times its spread and their error'}). "
+                    "Different units are the likely cause: "
+                    + ("check the state's and theirs" if stated else "give theirs with units=")
                 )
         if self.background_check:
             flag(

@@ -88,12 +88,12 @@ def times(
 def level_columns(table: xr.Dataset, vertical: Vertical) -> list[Hashable]:
     """The columns that may hold levels on a coordinate, the likeliest first."""
     kinds = ("height", "depth") if vertical.kind in ("height", "depth") else (vertical.kind,)
-    pattern = "|".join(
-        VERTICAL_KINDS.get(kind, "") for kind in sorted(kinds, key=vertical.kind.__ne__)
-    )
-    own = [find(table.variables, name) for name in ("level", vertical.name, vertical.dim) if name]
-    alike = [name for name in table.variables if re.fullmatch(pattern, key(name))]
-    found = [name for name in dict.fromkeys([*own, *alike]) if name is not None]
+    names = ("level", vertical.name, vertical.dim, vertical.standard_name, vertical.kind)
+    found = [find(table.variables, name) for name in names if name]
+    for kind in sorted(kinds, key=vertical.kind.__ne__):
+        pattern = VERTICAL_KINDS.get(kind, "")
+        found += [name for name in table.variables if re.fullmatch(pattern, key(name))]
+    found = [name for name in dict.fromkeys(found) if name is not None]
     return [n for n in found if table[n].dims == ("obs",) and table[n].dtype.kind in "fiu"]
 
 
@@ -113,7 +113,10 @@ def levels(
     for name in level_columns(table, vertical):
         column = table.variables[name]
         values = column.values[rows].astype(np.float64)
-        which, stated = np.zeros(rows.size, np.intp), [attribute(column, "units")]
+        which, stated = (
+            np.zeros(rows.size, np.intp),
+            [attribute(column, "units") or vertical.usual_units],
+        )
         if name == "level" and "level_units" in table.variables:
             which, own = pd.factorize(table.variables["level_units"].values[rows])
             stated = [text or stated[0] for text in own]

@@ -121,11 +121,23 @@ class Request:
             outside |= beyond
         if self.operator:
             result, stated = self._operate(values, read, members)
+            result = np.where(self._made_up(values, result, read, members), np.nan, result)
         else:
             result, stated = values[name], source.units
         hx = np.empty((self.rows.size, members))
         hx.T[:] = result
         return self._converted(hx, stated), outside
+
+    def _made_up(
+        self, values: Mapping[Hashable, np.ndarray], result: np.ndarray, read: Reader, members: int
+    ) -> Any:
+        """Where a result depends on a variable that has no value there, as a sum that skips NaN does."""
+        absent = {n: np.isnan(v).reshape(-1, self.rows.size).all(0) for n, v in values.items()}
+        if not any(rows.any() for rows in absent.values()):
+            return False
+        filled = {name: np.where(absent[name], 0.73, own) for name, own in values.items()}
+        with np.errstate(all="ignore"):
+            return self._operate(filled, read, members)[0] != result
 
     def _converted(self, hx: np.ndarray, stated: str) -> np.ndarray:
         if not any(self.units):

@@ -42,7 +42,7 @@ def draw(
     layout: Layout,
 ) -> Any:
     """The maps by their titles, and below them the charts of ``rows``, a part of ``table``."""
-    from matplotlib.figure import Figure
+    from xda.plot.figure import Page
 
     varying = [
         name
@@ -60,7 +60,7 @@ def draw(
         panels[f"Fit by {varying[0]}"] = partial(charts.departures, rows, by=varying[0])
 
     height = math.ceil(len(panels) / 2)
-    figure = Figure(figsize=(13, 3.5 * height + 0.5), layout="constrained")
+    figure = Page(figsize=(13, 3.5 * height + 0.5), layout="constrained")
     for k, (title, panel) in enumerate(panels.items()):
         ax = panel(ax=figure.add_subplot(height, 2, k + 1))
         where = ax.get_title()

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from xda.errors import OptionError, listing
+from xda.errors import OptionError, listing, warn
 from xda.state import units
 from xda.state.layout import Field, Layout
 from xda.state.vertical import Vertical
@@ -91,6 +91,11 @@ def height_scale(
     if stated and not logarithmic:
         number *= units.conversion(stated, reference.units)[0]
     scale = HeightScale(reference, number, logarithmic)
+    if not reference.oriented and not all(scale.covers(field.vertical) for field in fields):
+        warn(
+            f"nothing says which end of {reference.name!r} is the surface, so variables without "
+            f"levels are put at {scale.surface():g}: give it the attribute units or positive"
+        )
     for field in fields:
         vertical = field.vertical
         # Soil and sea layers under an atmosphere are at its surface.

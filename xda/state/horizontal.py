@@ -55,6 +55,12 @@ class GridFinder:
             d for d in ds.dims if d in shared and d not in ds.variables and d not in (member, time)
         ]
         self.forced = "cartesian" in axes
+        # Beside surface variables, z is their vertical and no third axis.
+        flat = [name for name in self.cartesian if not is_named(name, "level")]
+        needed = [{d for name in names for d in ds[name].dims} for names in (flat, self.cartesian)]
+        shapes = [set(variable.dims) for variable in ds.data_vars.values()]
+        if flat and not self.forced and any(needed[0] <= d and not needed[1] <= d for d in shapes):
+            self.cartesian = flat
         #: The units of a Cartesian grid's axes.
         self.units = ""
 
@@ -83,7 +89,11 @@ class GridFinder:
             if not used <= dims | set(faces):
                 continue
             space = used - {self.member, self.time}
-            rank = (bool(space), used <= dims, sum(name in own for name in pair), len(space))
+            # Going by its name alone, lat_heat would be a latitude.
+            sure = sum(
+                name in self.ds.coords or self.member not in self.ds[name].dims for name in pair
+            )
+            rank = (bool(space), used <= dims, sum(name in own for name in pair), sure, len(space))
             if best_rank is None or rank > best_rank:
                 best, best_rank = pair, rank
         if best is None:

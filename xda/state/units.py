@@ -16,11 +16,11 @@ _SPELLINGS = {
     r"mb|mbars?|millibars?|hpa|hectopascals?": "hPa",
     r"pa|pascals?": "Pa",
     r"db|dbars?|decibars?": "dbar",
-    r"gpm|geopotentialmet(er|re)s?|met(er|re)s?": "m",
+    r"mmsl|gpm|geopotentialmet(er|re)s?|met(er|re)s?": "m",
     r"kts?|kn|knots?": "knot",
     r"\(0-1\)|0-1|fraction|unitless|dimensionless|1": "1",
     r"%|percent|pct": "percent",
-    r"psu|pss-?78|ppt|1e-0?3|0\.001": "g/kg",
+    r"psu|pss-?78|ppt|1e-0?3|0\.001": "psu",
 }
 _UNSTATED = {"", "-", "~", "none", "nan", "unknown", "n/a"}
 
@@ -46,6 +46,14 @@ def conversion(source: str, target: str) -> tuple[float, float]:
     source, target = spelling(source), spelling(target)
     if source == target:
         return 1.0, 0.0
+    if "psu" in (source, target):
+        # Salinity is near 35 whether its units say psu, 1e-3 or, as CF has it, 1.
+        other = target if source == "psu" else source
+        if other == "1":
+            return 1.0, 0.0
+        if "g" not in other:
+            raise XdaError(f"cannot convert {source!r} to {target!r}")
+        source, target = ("g/kg", target) if source == "psu" else (source, "g/kg")
     from cf_xarray.units import units
 
     try:

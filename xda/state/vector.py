@@ -82,6 +82,14 @@ class Vector:
                 )
         return given.variable.set_dims((*lead, *dims))
 
+    def check_names(self, given: Any, what: str) -> None:
+        """A misspelt key would leave a variable out."""
+        absent = [name for name in given if name not in self.ds] if type(given) is dict else []
+        if absent:
+            raise OptionError(
+                f"{what}= names {listing(absent)}, but the state has {listing(self.ds, 20)}"
+            )
+
     def gather(self, given: Any, what: str, lead: Sequence[Hashable] = ()) -> np.ndarray:
         """(..., size) from one value for all fields, or a mapping in which absent ones are zero."""
         each = by_name(given, list(self.fields))

@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
 from xda.errors import StateError, listing
 from xda.state import units
-from xda.state.conventions import VERTICAL_KINDS, attribute, is_marked, is_named, loaded
+from xda.state.conventions import VERTICAL_KINDS, attribute, companions, is_marked, is_named, loaded
 from xda.state.grids import Grid
 from xda.state.horizontal import restagger
 
@@ -41,9 +41,18 @@ class Vertical:
     values: np.ndarray
     positive_down: bool = False
     field: Hashable | None = None
+    #: The units of a level that states none, where they are not ``units``.
+    usual_units: str = ""
+    #: A scalar level that may be another variable's: it only keeps out reports from elsewhere.
+    doubtful: bool = False
+    #: Whether anything says which end is the surface.
+    oriented: bool = True
+    standard_name: str = ""
 
     @property
     def at_surface(self) -> bool:
+        if self.doubtful:
+            return True
         if self.values.size > 1 or self.field or self.kind not in ("height", "depth"):
             return False
         return bool(abs(self.values[0] * self.metres) <= SURFACE_LAYER)
@@ -84,14 +93,59 @@ def _kind(name: Hashable, variable: xr.Variable) -> str:
 def _describe(name: Hashable, variable: xr.Variable, dim: Hashable | None) -> Vertical:
     kind, stated = _kind(name, variable), attribute(variable, "units")
     label = f"{attribute(variable, 'standard_name')} {name}".lower()
-    down = attribute(variable, "positive").lower() == "down" or "sigma" in label
+    positive = attribute(variable, "positive").lower()
+    counted_down = re.search("hybrid|model_level", label + attribute(variable, "long_name"))
+    down = positive == "down" or "sigma" in label or bool(counted_down and not positive)
     # "Down" ends at the surface only in the air; in the sea it starts there.
     in_water = "ocean" in label or "sea_water" in label or units.spelling(stated) == "dbar"
     down = (down or kind == "pressure") and not in_water and "soil" not in label
     values = (
         loaded(variable).values.astype(np.float64).ravel() if variable.ndim < 2 else np.empty(0)
     )
-    return Vertical(name, dim, kind, stated, values, down, name if variable.ndim > 1 else None)
+    # Levels that count from 0 or 1 are taken to start at the surface.
+    oriented = kind != "level" or bool(positive or down or np.abs(values).min(initial=9) <= 1)
+    return Vertical(
+        name,
+        dim,
+        kind,
+        stated,
+        values,
+        down,
+        oriented=oriented,
+        standard_name=attribute(variable, "standard_name"),
+    )
+
+
+def _former_dims(variable: xr.Variable) -> list[Hashable]:
+    """What its file says a variable lay along, before any selection."""
+    return [*variable.encoding.get("preferred_chunks", ()), *companions(variable)]
+
+
+def _akin(a: Hashable, b: Hashable) -> bool:
+    """One axis at other points: xi_rho and xi_u, bottom_top and bottom_top_stag, n and nP1."""
+    stems = {re.sub(r"(_stag|_rho|_psi|_[uvw]|P1)$", "", str(dim)) for dim in (a, b)}
+    return len(stems) == 1
+
+
+def _moved(coordinate: xr.Variable, variable: xr.Variable) -> xr.Variable | None:
+    """A coordinate at the points of a variable that may be staggered; None if it has no place there."""
+    for dim in (d for d in coordinate.dims if d not in variable.dims):
+        new = next((d for d in variable.dims if _akin(dim, d)), None)
+        extra = variable.sizes[new] - coordinate.sizes[dim] if new else None
+        if extra not in (-1, 0, 1):
+            return None
+        if extra == 1:
+            coordinate = restagger(coordinate, dim, new)
+            continue
+        values = coordinate
+        if extra:
+            values = (
+                coordinate.isel({dim: slice(1, None)}) + coordinate.isel({dim: slice(-1)})
+            ) / 2
+        coordinate = xr.Variable(
+            [new if d == dim else d for d in values.dims], values.data, coordinate.attrs
+        )
+    return coordinate
 
 
 class VerticalFinder:
@@ -113,9 +167,11 @@ class VerticalFinder:
                 f"{name!r} has several dimensions that look vertical ({listing(dims)}): "
                 "name the one with axes={'level': ...}"
             )
-        key = (dims[0] if dims else None, grid, frozenset(variable.dims))
+        key = (dims[0] if dims else None, grid, frozenset(variable.dims), *_former_dims(variable))
         if key not in self._found:
-            self._found[key] = self._along(dims[0], variable, grid) if dims else self._single()
+            self._found[key] = (
+                self._along(dims[0], variable, grid) if dims else self._single(variable)
+            )
         return self._found[key]
 
     def _coordinates(self, dim: Hashable) -> list[Hashable]:
@@ -126,7 +182,7 @@ class VerticalFinder:
 
     def _is_vertical(self, dim: Hashable, grid: Grid) -> bool:
         if self.named:
-            return any(dim in self.ds[name].dims for name in self.named)
+            return any(_akin(dim, own) for name in self.named for own in self.ds[name].dims)
         return is_named(dim, "level") or any(map(self._looks_vertical, self._coordinates(dim)))
 
     def _looks_vertical(self, name: Hashable) -> bool:
@@ -139,33 +195,38 @@ class VerticalFinder:
             return True
         return units.kind_of(attribute(variable, "units")) == "pressure"
 
-    def _single(self) -> Vertical | None:
-        """The level of a Dataset that was cut down to one."""
+    def _single(self, variable: xr.Variable) -> Vertical | None:
+        """The level of a variable that was cut down to one. A scalar is on all of a Dataset."""
         lone = [
             _describe(name, coordinate.variable, None)
             for name, coordinate in self.ds.coords.items()
-            if not coordinate.ndim
-            and coordinate.dtype.kind in "fiu"
-            and (is_marked(coordinate.variable, "level") or is_named(name, "level"))
+            if not coordinate.ndim and coordinate.dtype.kind in "fiu" and self._looks_vertical(name)
         ]
-        lone = [vertical for vertical in lone if vertical.kind != "level"]
+        own = [vertical for vertical in lone if vertical.name in _former_dims(variable)]
+        aloft = [vertical for vertical in own or lone if not vertical.at_surface]
+        if not aloft:
+            return next(iter(own or lone), None)
         layered = any(is_named(dim, "level") for dim in self.ds.dims)
-        return lone[0] if len(lone) == 1 and not layered else None
+        sure = own or (len(lone) == 1 and not layered)
+        return aloft[0] if sure and aloft[0].kind != "level" else replace(aloft[0], doubtful=True)
 
     def _along(self, dim: Hashable, variable: xr.Variable, grid: Grid) -> Vertical:
         name: Hashable
         for name in self.named or ():
-            coordinate = self.ds[name].variable
-            if dim in coordinate.dims and set(coordinate.dims) <= set(variable.dims):
+            coordinate = _moved(self.ds[name].variable, variable)
+            if coordinate is not None and dim in coordinate.dims:
                 return self._register(name, coordinate, dim, grid)
         names = self._coordinates(dim)
-        for name in names:
-            decoded = self._from_formula(name)
-            if decoded is not None and set(decoded.dims) <= set(variable.dims):
-                return self._register(f"{name} (decoded)", decoded, dim, grid)
         plain = [_describe(name, self.ds.variables[name], dim) for name in names]
         physical = [vertical for vertical in plain if vertical.kind != "level"]
-        varying = None if physical else self._varying(dim, variable)
+        for name in names:
+            decoded = self._from_formula(name)
+            if decoded is not None and (decoded := _moved(decoded, variable)) is not None:
+                found = self._register(f"{name} (decoded)", decoded, dim, grid)
+                return replace(found, usual_units=physical[0].units) if physical else found
+        # 1000, 850, 500 without units are no model levels, whatever heights come with them.
+        counted = all(np.abs(np.diff(v.values)).max(initial=0) <= 1 for v in plain)
+        varying = self._varying(dim, variable) if counted and not physical else None
         if varying:
             return self._register(*varying, dim, grid)
         return (physical or plain or [_describe(dim, self.ds[dim].variable, dim)])[0]
@@ -208,18 +269,18 @@ class VerticalFinder:
             # WRF splits its pressure into a perturbation and a base, both at cell centres.
             total = pool["P"] + pool["PB"]
             total.attrs = {"units": attribute(pool["PB"], "units") or "Pa"}
-            for face in variable.dims:
-                centre = str(face).removesuffix("_stag")
-                if centre != face and centre in total.dims:
-                    total = restagger(total, centre, face)
             pool = {"pressure": total}
         for kind, pattern in VERTICAL_KINDS.items():
-            for name, field in pool.items():
+            # A field at the variable's own points comes before one that must be moved.
+            for name, field in sorted(
+                pool.items(), key=lambda f: len({*f[1].dims} - {*variable.dims})
+            ):
                 label = (attribute(field, "standard_name") or name).lower()
-                fits = dim in field.dims and set(field.dims) <= set(variable.dims)
                 stated = units.spelling(attribute(field, "units"))
-                if fits and stated and re.fullmatch(pattern, label) and _kind(name, field) == kind:
-                    return name, field
+                if stated and re.fullmatch(pattern, label) and _kind(name, field) == kind:
+                    moved = _moved(field, variable)
+                    if moved is not None and dim in moved.dims:
+                        return name, moved
         return None
 
     def _register(
@@ -230,5 +291,4 @@ class VerticalFinder:
         sizes = {d: self.ds.sizes[d] for d in (*coordinate.dims, *grid.dims)}
         key = f"{name} on ({listing(sizes)})"
         self.fields[key] = coordinate.set_dims(sizes)
-        found = _describe(name, coordinate, dim)
-        return Vertical(name, dim, found.kind, found.units, found.values, found.positive_down, key)
+        return replace(_describe(name, coordinate, dim), field=key)
