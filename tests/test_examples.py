@@ -48,7 +48,10 @@ def test_gauthier(example):
     assert -60 < sondes.max("lon").idxmax() < -30
     assert sondes.max() > script["FIRST_GUESS"]
     assert frozen.max() <= script["FIRST_GUESS"] * (1 + 1e-6)
-    assert mean(sondes - low, -90, -20) > 3 * mean(sondes - low, 20, 90)
+    south, tropics, north = (
+        mean(sondes - low, *band) for band in ((-90, -20), (-20, 20), (20, 90))
+    )
+    assert south > tropics > north > 0
     assert mean(low, -90, 90) < mean(high, -90, 90)
     assert mean(low, -20, 20) > 1.2 * max(mean(low, -90, -45), mean(low, 45, 90))
 
