@@ -78,8 +78,12 @@ def particle(**options: Any) -> Callable[[Setup], Any]:
     return lambda _: xda.ParticleFilter(**options)
 
 
-def static(method: Any, share: float, **options: Any) -> Callable[[Setup], Any]:
-    return lambda s: method(covariance=share * climate(s.model)[1], **options)
+def static(method: Any, share: float) -> Callable[[Setup], Any]:
+    return lambda s: method(covariance=share * climate(s.model)[1])
+
+
+def var4d(variance: float, lag: int) -> Callable[[Setup], Any]:
+    return lambda _: xda.Var4D(covariance=Diagonal(variance**0.5), lag=lag, tolerance=1e-3)
 
 
 CASES = [
@@ -99,10 +103,10 @@ CASES = [
         enkf(variant="eakf", inflation=1.145, rotate=True, radius=21.8),
     ),
     Case(L96, "finite-size EnKF", 0.21, 24, enkf(inflation="finite-size", rotate=True)),
-    Case(L96_4, "4D-Var, 1 interval", 0.46, 0, static(xda.Var4D, 0.2, tolerance=1e-4)),
-    Case(L96_4, "4D-Var, 4 intervals", 0.37, 0, static(xda.Var4D, 0.02, lag=4, tolerance=1e-4)),
+    Case(L96_4, "4D-Var, 1 interval", 0.46, 0, var4d(0.2, lag=1)),
+    Case(L96_4, "4D-Var, 4 intervals", 0.37, 0, var4d(0.02, lag=4)),
     Case(L96_4, "iterative smoother, lag 4", 0.31, 20, iterative(lag=4, inflation="finite-size")),
-    Case(L96_12, "iterative EnKF", 0.46, 25, iterative(inflation=1.44)),
+    Case(L96_12, "iterative EnKF", 0.46, 25, iterative(inflation=1.7, iterations=20)),
     Case(L63, "OI on the climate", 1.25, 0, static(xda.OI, 1)),
     Case(L63, "3D-Var", 1.04, 0, static(xda.Var3D, 0.1)),
     Case(L63, "stochastic EnKF", 0.56, 100, enkf(variant="stochastic", inflation=1.02)),
@@ -110,10 +114,10 @@ CASES = [
     Case(L63, "ETKF", 0.60, 10, enkf(inflation=1.04, rotate=True)),
     Case(L63, "iterative EnKF", 0.31, 10, iterative(inflation=1.04)),
     Case(
-        L63, "regularized particle filter", 0.38, 100, particle(regularization=1.24, threshold=0.3)
+        L63, "regularized particle filter", 0.38, 100, particle(regularization=1.45, threshold=0.3)
     ),
     Case(
-        L63, "regularized particle filter", 0.28, 800, particle(regularization=0.35, threshold=0.2)
+        L63, "regularized particle filter", 0.28, 800, particle(regularization=0.5, threshold=0.2)
     ),
     Case(L63_12, "rank histogram filter", 0.94, 50, enkf(variant="rhf")),
 ]
