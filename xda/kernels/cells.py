@@ -5,7 +5,7 @@ of zero. On the sphere a cell is first taken as straight in longitude and latitu
 linear in them come out exactly; near a pole it is taken on the tangent plane.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import combinations, product
 
 import numpy as np
@@ -13,7 +13,6 @@ import numpy as np
 from xda.kernels.space import SPHERE
 
 Weights = tuple[np.ndarray, np.ndarray]
-Plane = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 #: This fraction of a cell past the edge still counts as inside: coordinates are often float32.
 SLACK = 1e-3
